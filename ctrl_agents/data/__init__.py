@@ -1,0 +1,1 @@
+"""Transitions, and where they come from."""

@@ -1,0 +1,1 @@
+"""Function approximators for Q, and the max over actions."""

@@ -1,0 +1,1 @@
+"""A head, a loss and an optimiser. Any learner works with any target."""

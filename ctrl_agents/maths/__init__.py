@@ -1,0 +1,1 @@
+"""Pure functions of arrays: no state and no I/O."""

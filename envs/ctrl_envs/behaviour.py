@@ -21,17 +21,17 @@ class CorrelatedNoise:
 
     def __init__(self, correlation_time: float = 0.0) -> None:
         self.correlation_time = positive("correlation_time", correlation_time, or_zero=True)
-        self._last: Array | None = None
+        self.last: Array | None = None
 
     def reset(self) -> None:
-        self._last = None
+        self.last = None
 
     def sample(self, shape: tuple[int, ...], dt: float, rng: np.random.Generator) -> Array:
         noise = rng.standard_normal(shape)
-        if self._last is not None and self._last.shape == shape and self.correlation_time > 0:
+        if self.last is not None and self.last.shape == shape and self.correlation_time > 0:
             memory = math.exp(-dt / self.correlation_time)
-            noise = memory * self._last + math.sqrt(1 - memory**2) * noise
-        self._last = noise
+            noise = memory * self.last + math.sqrt(1 - memory**2) * noise
+        self.last = noise
         return noise
 
 

@@ -135,6 +135,17 @@ class SDEEnv(gym.Env[Array, Any]):
         self.state, self._steps = state[0], 0
         return self.observe(state)[0], {}
 
+    def snapshot(self) -> dict[str, Any]:
+        """Everything that decides how the current episode goes on, as plain values."""
+        state = None if self.state is None else self.state.tolist()
+        return {"state": state, "steps": self._steps, "rng": self.np_random.bit_generator.state}
+
+    def resume(self, snapshot: dict[str, Any]) -> Array:
+        """Go back to a snapshot. Returns the observation there."""
+        self.state, self._steps = np.array(snapshot["state"]), snapshot["steps"]
+        self.np_random.bit_generator.state = snapshot["rng"]
+        return self.observe(self.state[None])[0]
+
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if self.state is None:
             raise gym.error.ResetNeeded("call reset before step")

@@ -1,0 +1,74 @@
+"""The agents, each of which is a choice of target, and `load`."""
+
+from functools import partial
+from typing import Any
+
+import torch
+
+from ctrl_agents import storage
+from ctrl_agents.agent import Agent
+from ctrl_agents.env_info import AnyEnv
+from ctrl_agents.heads.bases import UserBasis
+from ctrl_agents.maths import derivatives
+from ctrl_agents.maths.residual import Derivatives
+from ctrl_agents.plan import Plan
+from ctrl_agents.storage import FilePath
+from ctrl_agents.targets.base import Target, Units
+from ctrl_agents.targets.bellman import BellmanTarget
+from ctrl_agents.targets.derivative import DerivativeTarget
+from ctrl_agents.targets.drift import Drift
+from ctrl_agents.targets.flow import FlowTarget
+
+
+class PhiBEQ(Agent):
+    """PhiBE-Q-Learning (Zhu and Ren): solves β Q = r + L max Q from off-policy transitions.
+
+    Give an env, or `observation_space`, `action_space` and `dt`. The main options are `beta`, `head`,
+    `max_handling`, `diffusion`, `order`, `solver`, `hidden_sizes` and `batch_size`; see docs/api.md.
+    """
+
+    uses_generator = True
+
+    def _make_target(self, plan: Plan, units: Units, drift: Drift) -> Target:
+        options = self.options
+        assert options.diffusion and options.order
+        if options.difference == "flow":
+            confine = options.basis not in ("polynomial", "custom")
+            return FlowTarget(plan, units, drift, options.diffusion, confine=confine)
+        by: Derivatives = derivatives.exact
+        if options.difference == "coordinate":
+            step = options.fd_step or (1e-4 if options.head == "linear" else 0.05)  # networks are float32
+            by = partial(derivatives.coordinate_differences, step=step)
+        return DerivativeTarget(plan, units, drift, by, options.diffusion, options.order)
+
+
+class QLearning(Agent):
+    """Discrete-time Q-learning with γ = exp(−β Δt). It differs from `PhiBEQ` in its target alone."""
+
+    def _make_target(self, plan: Plan, units: Units, drift: Drift) -> Target:
+        return BellmanTarget(plan, units)
+
+
+ALGORITHMS: dict[str, type[Agent]] = {cls.__name__: cls for cls in (PhiBEQ, QLearning)}
+
+
+def load(
+    path: FilePath,
+    env: AnyEnv | None = None,
+    *,
+    device: str | torch.device = "cpu",
+    log_dir: FilePath | None = None,
+    basis: UserBasis | None = None,
+) -> Agent:
+    """Open a saved agent. Give `env` to go on learning online.
+
+    A file never holds code, so an agent with a basis of your own needs that function again as `basis`.
+    """
+    state = storage.read(path, "agent")
+    arguments: dict[str, Any] = {"device": device, "log_dir": log_dir}
+    with storage.blaming(path):
+        if basis is not None:
+            if state["arguments"]["basis"] != "custom":
+                raise ValueError("basis= was given, but this agent has no basis of your own")
+            arguments["basis"] = basis
+        return ALGORITHMS[state["algorithm"]]._restored(state, env, **arguments)

@@ -1,0 +1,113 @@
+"""Off-policy data from an env and a behaviour policy."""
+
+import math
+from collections.abc import Callable
+
+import gymnasium as gym
+import numpy as np
+
+from ctrl_agents.data.buffer import ReplayBuffer
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.env_info import read_dt
+from ctrl_agents.spaces import env_actions, observation_rows
+from ctrl_envs import Behaviour, SDEEnv, Uniform
+from ctrl_envs.actions import action_rows, supported
+from ctrl_envs.checks import Array, count, finite
+
+CHUNK = 1_000_000
+Actor = Callable[[Array], Array]
+
+
+def collect(
+    env: gym.Env,
+    n: int,
+    policy: Behaviour | Actor | None = None,
+    *,
+    trajectories: bool | None = None,
+    hold: int = 1,
+    dt: float | None = None,
+    seed: int | None = None,
+    buffer: ReplayBuffer | None = None,
+) -> Transitions:
+    """Collect `n` transitions.
+
+    Args:
+        env: Any Gymnasium env. An `SDEEnv` whose steps no wrapper changes is sampled in batches.
+        n: The number of transitions.
+        policy: A `Behaviour` (uniform by default), or a function from observations (k, d) to k actions.
+        trajectories: Whether to run whole episodes. If not, each transition starts from its own state,
+            uniform over the env's region, as in the paper. That is the default where the env allows it.
+        hold: The number of steps for which each action is held. `order=2` needs 2.
+        dt: The sampling interval, for an env that does not state it.
+        seed: Makes the data reproducible.
+        buffer: A buffer to add the transitions to as well.
+    """
+    if not isinstance(env, gym.Env):
+        raise ValueError(f"collect needs a single Gymnasium env, got {env!r}")
+    hold, space, batched = count("hold", hold), supported(env.action_space), plain_sde_env(env)
+    dt = read_dt(env) if dt is None else dt
+    store = ReplayBuffer(count("n", n), env.observation_space, space, dt)
+    rng = np.random.default_rng(seed)
+    behaviour = Uniform() if policy is None else policy
+
+    def begin() -> Actor:
+        if not isinstance(behaviour, Behaviour):
+            return lambda obs: action_rows(space, behaviour(obs), len(obs))
+        behaviour.reset()
+        return lambda obs: action_rows(space, behaviour.act(obs, space, dt * hold, rng), len(obs))
+
+    if batched is None and trajectories is False:
+        raise ValueError("independent transitions need an SDEEnv with no wrappers: use trajectories=True")
+    if batched is not None and dt != batched.dt:
+        raise ValueError(f"dt={dt} differs from the env's own, {batched.dt}: give dt to the env instead")
+    while (missing := store.capacity - len(store)) > 0:
+        if batched is None:
+            _run_episode(env, store, begin(), hold, rng)
+            continue
+        length = int(min(batched.episode_steps(), missing)) if trajectories else hold
+        starts = batched.sample_states(math.ceil(min(missing, CHUNK) / length), rng, start=bool(trajectories))
+        store.write(*(rows[:missing] for rows in _run_together(batched, starts, length, begin(), hold, rng)))
+    if buffer is not None:
+        buffer.extend(store.view())
+    return store.view()
+
+
+def plain_sde_env(env: object) -> SDEEnv | None:
+    """The `SDEEnv` inside `env`, unless a wrapper or a subclass could change its steps."""
+    while isinstance(env, gym.wrappers.OrderEnforcing | gym.wrappers.PassiveEnvChecker):
+        env = env.env
+    return env if isinstance(env, SDEEnv) and type(env).step is SDEEnv.step else None
+
+
+def _run_together(
+    env: SDEEnv, state: Array, length: int, actor: Actor, hold: int, rng: np.random.Generator
+) -> list[Array]:
+    """Buffer columns for one episode from each state, with the rows of an episode side by side."""
+    steps, alive, obs = [], np.ones(len(state), bool), env.observe(state)
+    for step in range(length):
+        if step % hold == 0:
+            action = actor(obs)
+        following, rate, ended = env.advance(state, action, rng)
+        next_obs = env.observe(following)
+        steps.append((obs, action, rate, next_obs, ended, alive))
+        alive = alive & ~ended
+        if not alive.any():
+            break
+        state, obs = np.where(alive[:, None], following, state), next_obs
+    *columns, kept = (np.stack(rows, axis=1).reshape(-1, *rows[0].shape[1:]) for rows in zip(*steps, strict=True))
+    return columns if kept.all() else [rows[kept] for rows in columns]
+
+
+def _run_episode(env: gym.Env, store: ReplayBuffer, actor: Actor, hold: int, rng: np.random.Generator) -> None:
+    space = supported(env.action_space)
+    obs, _ = observation_rows(env.observation_space, env.reset(seed=int(rng.integers(2**31)))[0])
+    for step in range(store.capacity - len(store)):
+        if step % hold == 0:
+            action = actor(obs)
+        seen, reward, terminated, truncated, _ = env.step(env_actions(space, action)[0])
+        next_obs, _ = observation_rows(env.observation_space, seen)
+        rate = finite("reward", reward).reshape(1) / store.dt
+        store.write(obs, action, rate, next_obs, np.array([terminated]))
+        if terminated or truncated:
+            return
+        obs = next_obs

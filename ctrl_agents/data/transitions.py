@@ -1,0 +1,128 @@
+"""A validated table of transitions."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ctrl_agents.options import MAX_ROWS
+from ctrl_envs.checks import Array, finite, positive
+
+
+class Transitions:
+    """Rows (s, a, r, s'), each over a time `dt` in which the action was held.
+
+    Args:
+        obs: States, (n, d). A 1-D array is one state variable.
+        action: (n, m) for Box actions, (n,) for Discrete ones or for one Box action.
+        reward_rate: Reward per unit of time, (n,).
+        next_obs: The states `dt` later.
+        dt: A number, or one per row.
+        terminated: True where the episode ended for good, so that nothing more is earned. A time limit is
+            not a termination.
+
+    Rows of one trajectory should be in order: a row continues the one before if it starts where that ended.
+    """
+
+    def __init__(
+        self,
+        obs: ArrayLike,
+        action: ArrayLike,
+        reward_rate: ArrayLike,
+        next_obs: ArrayLike,
+        dt: ArrayLike,
+        terminated: ArrayLike | None = None,
+    ) -> None:
+        n = len(obs) if hasattr(obs, "__len__") and getattr(obs, "ndim", 1) else 0
+        if not 0 < n <= MAX_ROWS:
+            raise ValueError(f"obs must have between 1 and {MAX_ROWS:,} rows, got {n:,}")
+        self.obs = _rows("obs", obs, n)
+        self.next_obs = _rows("next_obs", next_obs, n)
+        if self.next_obs.shape != self.obs.shape:
+            raise ValueError(f"next_obs has shape {self.next_obs.shape}, but obs has shape {self.obs.shape}")
+        self.action = _rows("action", action, n)
+        if np.ndim(action) == 1 and np.asarray(action).dtype.kind in "iub":
+            self.action = self.action[:, 0].astype(np.int64)
+        self.reward_rate = _column("reward_rate", reward_rate, n)
+        self.dt: float | Array
+        if np.ndim(dt) == 0:
+            self.dt = positive("dt", np.asarray(dt).item())
+        else:
+            self.dt = _column("dt", dt, n)
+            if self.dt.min() <= 0:
+                raise ValueError(f"dt must be > 0, got {self.dt.min()} in row {self.dt.argmin()}")
+        self.terminated = np.zeros(n, bool) if terminated is None else flags("terminated", terminated, n)
+
+    @classmethod
+    def trusted(cls, **columns: Any) -> Self:
+        """Wrap columns that are already valid, without a copy."""
+        data = cls.__new__(cls)
+        vars(data).update(columns)
+        return data
+
+    def columns(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in COLUMNS}
+
+    def __len__(self) -> int:
+        return len(self.obs)
+
+    def __getitem__(self, index: slice | Array) -> Self:
+        """The rows that a slice, a mask or an array of positions selects."""
+        if not isinstance(index, slice):
+            index = np.asarray(index)
+            if index.ndim != 1:
+                raise TypeError("select rows with a slice, a mask or an array of positions")
+            index = np.flatnonzero(index) if index.dtype == bool else index
+        return self.trusted(**{name: _take(column, index) for name, column in self.columns().items()})
+
+    def __repr__(self) -> str:
+        return f"Transitions({len(self):,} rows, {self.obs.shape[1]} states)"
+
+    @property
+    def intervals(self) -> Array:
+        """`dt` for each row."""
+        return np.broadcast_to(self.dt, len(self))
+
+    def continues(self) -> Array:
+        """For each row but the last, whether the next row carries on from it."""
+        return (self.next_obs[:-1] == self.obs[1:]).all(axis=1) & ~self.terminated[:-1]
+
+    def subset(self, most: int, rng: np.random.Generator) -> Self:
+        """All the rows, or `most` random ones if there are more."""
+        return self if len(self) <= most else self[np.sort(rng.choice(len(self), most, replace=False))]
+
+    def chunks(self, size: int) -> Iterator[Self]:
+        for start in range(0, len(self), size):
+            yield self[start : start + size]
+
+
+COLUMNS = ("obs", "action", "reward_rate", "next_obs", "dt", "terminated")
+
+
+def flags(name: str, value: Any, n: int) -> Array:
+    """`n` booleans, from booleans or from zeros and ones."""
+    column = _column(name, value, n)
+    if ((column != 0) & (column != 1)).any():
+        raise ValueError(f"{name} must hold booleans, or zeros and ones")
+    return column.astype(bool)
+
+
+def _take(column: float | Array, index: slice | Array) -> float | Array:
+    if isinstance(column, float):
+        return column
+    return column[index] if isinstance(index, slice) else column.take(index, axis=0)
+
+
+def _rows(name: str, value: Any, n: int) -> Array:
+    array = finite(name, value)
+    if array.ndim == 0 or len(array) != n or not array.size:
+        raise ValueError(f"{name} has shape {array.shape}, but {n} rows are needed")
+    return np.ascontiguousarray(array.reshape(n, -1))
+
+
+def _column(name: str, value: Any, n: int) -> Array:
+    rows = _rows(name, value, n)
+    if rows.shape[1] != 1:
+        raise ValueError(f"{name} must have one number per row, got shape {np.shape(value)}")
+    return rows[:, 0]

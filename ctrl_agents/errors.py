@@ -1,0 +1,9 @@
+"""The package's own errors and warnings. Bad input raises plain `ValueError`."""
+
+
+class DivergenceError(RuntimeError):
+    """Learning blew up, or its answer failed a check. The message says what to change."""
+
+
+class DataWarning(UserWarning):
+    """The data may not support the policy that was asked for."""

@@ -1,0 +1,79 @@
+"""Exploration that runs in physical time, so that it moves the system as far at any sampling rate."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from ctrl_envs.actions import ActionSpace
+from ctrl_envs.behaviour import CorrelatedNoise
+from ctrl_envs.checks import Array
+
+
+class Explorer:
+    """Mixes bursts of one held random action into the greedy policy. A Box also gets correlated noise."""
+
+    NOISE = 0.1  # of half the action's range
+
+    def __init__(self, space: ActionSpace, dt: float, rng: np.random.Generator) -> None:
+        self._space, self._dt, self._rng = space, dt, rng
+        self._noise = CorrelatedNoise()
+        self._held = np.zeros(0)
+        self._remaining = np.zeros(0, np.int64)  # steps left in each env copy's burst
+        self._steps = 0
+
+    def wander(self, n: int) -> Array:
+        """Random actions for a system whose time scale is not known yet: held for times of every scale."""
+        self._steps += 1
+        longest = math.log(2 + self._steps / 25)
+        self._start_bursts(n, 1.0, lambda k: np.exp(longest * self._rng.random(k)))
+        self._remaining -= 1
+        return self._held.copy()
+
+    def perturb(self, greedy: Array, share: float, stride: float, spread: Array) -> Array:
+        """Explore for a `share` of the time, in bursts of about one `stride`.
+
+        `spread` stands in for half the range of an action that has no bounds.
+        """
+        if share == 0:
+            return greedy
+        space, ending = self._space, min(1.0, self._dt / stride)
+        if isinstance(space, Box):
+            self._noise.correlation_time = stride
+            half = (space.high.ravel() / 2 - space.low.ravel() / 2) if space.is_bounded() else spread
+            greedy = greedy + self.NOISE * half * self._noise.sample(greedy.shape, self._dt, self._rng)
+            if not space.is_bounded():
+                return greedy
+        chance = share * ending / (1 - share + share * ending)
+        self._start_bursts(len(greedy), chance, lambda k: self._rng.geometric(ending, k))
+        if (bursting := self._remaining > 0).any():
+            greedy[bursting] = self._held[bursting]
+            self._remaining[bursting] -= 1
+        return greedy
+
+    def _start_bursts(self, n: int, chance: float, lengths: Callable[[int], Array]) -> None:
+        if len(self._remaining) != n:
+            self._held, self._remaining = self.uniform(n), np.zeros(n, np.int64)
+        if (starting := (self._remaining == 0) & (self._rng.random(n) < chance)).any():
+            k = int(starting.sum())
+            self._held[starting], self._remaining[starting] = self.uniform(k), lengths(k)
+
+    def uniform(self, n: int) -> Array:
+        space = self._space
+        if not isinstance(space, Box):
+            return space.start + self._rng.integers(space.n, size=n)
+        if not space.is_bounded():
+            raise ValueError(
+                f"cannot explore the unbounded action space {space} with no data: give it bounds (with "
+                "gymnasium.wrappers.TransformAction, say), or call fit first"
+            )
+        return self._rng.uniform(space.low.ravel(), space.high.ravel(), (n, space.low.size))
+
+    def state(self) -> dict[str, Any]:
+        return {"held": self._held, "remaining": self._remaining, "steps": self._steps, "noise": self._noise.last}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._held, self._remaining, self._steps = state["held"], state["remaining"], state["steps"]
+        self._noise.last = state["noise"]

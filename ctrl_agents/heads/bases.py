@@ -1,0 +1,162 @@
+"""Bases Φ(s, a) for the linear head, Q = θ·Φ. They take scaled states and actions, in float64."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.heads.actions import Choices, PolynomialQuadratic
+from ctrl_agents.maths.regression import monomial_table, monomials
+from ctrl_agents.maths.residual import Function
+from ctrl_agents.options import Options
+from ctrl_agents.scaling import Scaling
+
+MAX_FEATURES = 3000
+LinearActions = Choices | PolynomialQuadratic
+UserBasis = Callable[[Tensor, Tensor], Tensor]
+
+
+class Basis(Protocol):
+    size: int
+
+    def __call__(self, state: Tensor, action: Tensor) -> Tensor:
+        """Φ, (n, size)."""
+
+    def of_state(self, state: Tensor) -> Tensor:
+        """Functions of the state alone, among which V is sought."""
+
+    def outputs(self, state: Tensor, theta: Tensor) -> Tensor:
+        """The rows from which the action model reads Q(s, ·)."""
+
+    def expected(self, state: Tensor, terms: Tensor) -> Tensor:
+        """The mean of Φ under a policy, given the mean of the action model's terms."""
+
+
+class ProductBasis:
+    """Products of a state feature and a term in the action, for the pairs that `keep` marks."""
+
+    def __init__(self, features: Function, actions: LinearActions, keep: Tensor) -> None:
+        self._features, self._actions, self._shape = features, actions, keep.shape
+        self._feature, self._term = keep.nonzero().T
+        self.size = len(self._term)
+
+    def __call__(self, state: Tensor, action: Tensor) -> Tensor:
+        return self.expected(state, self._actions.terms(action))
+
+    def of_state(self, state: Tensor) -> Tensor:
+        return self._features(state)
+
+    def outputs(self, state: Tensor, theta: Tensor) -> Tensor:
+        return self._features(state) @ theta.new_zeros(self._shape).index_put((self._feature, self._term), theta)
+
+    def expected(self, state: Tensor, terms: Tensor) -> Tensor:
+        return (self._features(state).T.contiguous()[self._feature] * terms.T.contiguous()[self._term]).T
+
+
+class CustomBasis:
+    """The user's function of (state, action) in their own units, at most quadratic in a Box action.
+
+    Its coefficients in the action are found by evaluating it at as many actions as there are terms.
+    """
+
+    def __init__(self, function: UserBasis, actions: LinearActions, scaling: Scaling, like: Tensor) -> None:
+        self._function, self._scaling = function, scaling
+        if isinstance(actions, Choices):
+            self._probes = torch.arange(actions.width, device=like.device)
+        else:  # 0, each axis, and the midpoints between those
+            corners = torch.cat([like.new_zeros(1, actions.m), torch.eye(actions.m).to(like)])
+            self._probes = corners[actions.table].mean(dim=1)
+        self._actions, self._to_terms = actions, torch.linalg.inv(actions.terms(self._probes))
+        self.size = self.of_state(like.new_zeros(2, len(scaling.obs_mean))).shape[1]
+
+    def __call__(self, state: Tensor, action: Tensor) -> Tensor:
+        scaling = self._scaling
+        state = state * state.new_tensor(scaling.obs_scale) + state.new_tensor(scaling.obs_mean)
+        action = action.reshape(len(state), -1) * state.new_tensor(scaling.action_scale)
+        features = self._function(state, action + state.new_tensor(scaling.action_mean))
+        if not isinstance(features, Tensor) or features.ndim != 2 or len(features) != len(state):
+            raise ValueError("basis must map tensors of states (n, d) and actions (n, m) to a tensor (n, p)")
+        return features.to(state)
+
+    def _at(self, state: Tensor, probe: Tensor) -> Tensor:
+        return self(state, probe.expand(len(state), *probe.shape))
+
+    def of_state(self, state: Tensor) -> Tensor:
+        return self._at(state, self._probes[0])
+
+    def outputs(self, state: Tensor, theta: Tensor) -> Tensor:
+        return torch.stack([self._at(state, probe) @ theta for probe in self._probes], dim=1) @ self._to_terms.T
+
+    def expected(self, state: Tensor, terms: Tensor) -> Tensor:
+        shares = terms @ self._to_terms
+        return torch.stack([self._at(state, probe) * shares[:, [k]] for k, probe in enumerate(self._probes)]).sum(0)
+
+    def check(self, state: Tensor, action: Tensor) -> None:
+        direct = self(state, action)
+        if not direct.isfinite().all():
+            raise ValueError("basis returns NaN or infinite values on the data")
+        error = (direct - self.expected(state, self._actions.terms(action))).abs().amax(dim=0)
+        if not (error <= 1e-5 * direct.abs().amax(dim=0)).all():
+            raise ValueError(
+                "basis must be at most quadratic in a Box action, so that its max has a closed form; for "
+                "other shapes use Discrete actions, or actor=True"
+            )
+
+
+def polynomial_basis(states: int, degree: int, actions: LinearActions, device: torch.device) -> ProductBasis:
+    """All monomials up to `degree`, with a Box action's own degree at most 2."""
+    check_size(math.comb(states + degree, degree))
+    table = monomial_table(states, degree).to(device)
+    keep = torch.ones(len(table), actions.width, dtype=torch.bool, device=device)
+    if isinstance(actions, PolynomialQuadratic):
+        keep = (table > 0).sum(dim=1)[:, None] + (actions.table > 0).sum(dim=1) <= degree
+    return ProductBasis(lambda state: monomials(state, table), actions, keep)
+
+
+def local_basis(kind: str, layout: dict[str, Any], actions: LinearActions, like: Tensor) -> ProductBasis:
+    """Radial or Fourier features of the state, each times every term in the action."""
+    points, offsets = like.new_tensor(layout["points"]), like.new_tensor(layout["offsets"])
+
+    def radial(state: Tensor) -> Tensor:
+        # Gaussians of one width that are normalised to sum to 1: the |s|² in the exponent cancels.
+        return torch.softmax(state @ points.T + offsets, dim=1)
+
+    def fourier(state: Tensor) -> Tensor:
+        return torch.cos(state @ points.T + offsets)
+
+    keep = torch.ones(len(points), actions.width, dtype=torch.bool, device=like.device)
+    return ProductBasis(radial if kind == "rbf" else fourier, actions, keep)
+
+
+def lay_out(options: Options, scaling: Scaling, data: Transitions, rng: np.random.Generator) -> dict[str, Any]:
+    """Place radial or Fourier features on the data. Other bases need no layout."""
+    if options.basis not in ("rbf", "fourier"):
+        return {}
+    obs = scaling.obs(data.subset(20_000, rng).obs)
+    n, d = obs.shape
+    size = options.features or min(20 * 3 ** (d - 1), 200, max(n // 100, 4))
+    check_size(size)
+    # Centres spread evenly over the data: each is the state farthest from those before it.
+    chosen, distance = [0], np.full(n, np.inf)
+    for _ in range(size - 1):
+        distance = np.minimum(distance, ((obs - obs[chosen[-1]]) ** 2).sum(axis=1))
+        chosen.append(int(distance.argmax()))
+    spacing = math.sqrt(distance.max()) if 0 < distance.max() < np.inf else 1.0
+    if options.basis == "rbf":
+        centres, variance = obs[chosen], (0.7 * spacing) ** 2
+        return {"points": centres / variance, "offsets": -0.5 * (centres**2).sum(axis=1) / variance}
+    frequencies, phases = rng.normal(0, 0.7 / spacing, (size, d)), rng.uniform(0, 2 * np.pi, size)
+    frequencies[0], phases[0] = 0.0, 0.0
+    return {"points": frequencies, "offsets": phases}
+
+
+def check_size(size: int) -> None:
+    if size > MAX_FEATURES:
+        raise ValueError(
+            f"the basis has {size:,} or more functions, and the limit is {MAX_FEATURES:,}: lower degree or "
+            "features, or use head='mlp'"
+        )

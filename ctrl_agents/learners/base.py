@@ -1,0 +1,124 @@
+"""What an agent needs from a learner."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.spaces import Box
+from torch import Tensor
+
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.errors import DivergenceError
+from ctrl_agents.heads.actions import ActionModel
+from ctrl_agents.heads.bases import UserBasis
+from ctrl_agents.options import Options
+from ctrl_agents.plan import Plan
+from ctrl_agents.scaling import Rows
+from ctrl_agents.targets.base import Batch, Target, Units
+from ctrl_agents.targets.drift import Drift
+from ctrl_envs.actions import ActionSpace
+from ctrl_envs.checks import Array
+
+
+@dataclass(frozen=True)
+class Parts:
+    """What a learner is built from."""
+
+    plan: Plan
+    options: Options
+    action_space: ActionSpace
+    device: torch.device
+    rng: np.random.Generator
+    make_target: Callable[[Plan, Units, Drift], Target]
+    basis: UserBasis | None
+
+
+class Learner:
+    """Works on scaled states and actions, and on values in its own `units`."""
+
+    units: Units
+    target: Target
+    actions: ActionModel
+    learning_rate: float
+    default_steps: int
+
+    def __init__(self, parts: Parts) -> None:
+        self.plan, self.options, self.space = parts.plan, parts.options, parts.action_space
+        self.loss = 0.0  # the last batch's mean squared error
+        self.last_q = torch.zeros(1)
+
+    def outputs(self, obs: Tensor) -> Tensor:
+        """The rows from which `actions` reads Q(s, ·)."""
+        raise NotImplementedError
+
+    def q(self, obs: Tensor, action: Tensor) -> Tensor:
+        return self.actions.q(self.outputs(obs), action)
+
+    def value(self, obs: Tensor) -> Tensor:
+        return self.collapse(self.outputs(obs))
+
+    def greedy(self, obs: Tensor) -> Tensor:
+        return self.actions.greedy(self.outputs(obs))
+
+    def greedy_rows(self, obs: Array) -> Array:
+        """`greedy` for arrays. Acting calls it on every step, so a learner may offer a leaner way."""
+        return self.greedy(self.units.tensor(obs)).cpu().numpy()
+
+    def collapse(self, out: Tensor) -> Tensor:
+        """V from Q(s, ·): the max, or the softmax mean."""
+        if self.options.max_handling == "softmax":
+            return self.actions.soft(out, self.temperature)
+        return self.actions.best(out)
+
+    @property
+    def temperature(self) -> float:
+        """λ for this learner's Q. The plan states it for the Q that users see, which has κ = β."""
+        widening = self.target.kappa / self.plan.beta if self.target.kappa else 1.0
+        return self.plan.temperature / (widening * self.units.scale)
+
+    def action_bounds(self) -> tuple[Tensor, Tensor]:
+        assert isinstance(self.space, Box)
+        low, high = (self.plan.scaling.action(side.ravel()) for side in (self.space.low, self.space.high))
+        return self.units.tensor(low), self.units.tensor(high)
+
+    def study(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+        """Look at the data as a whole: before a fit, and now and then as a buffer grows."""
+        self.target.study(data, rng, offline=offline)
+
+    def notice(self, rows: Rows) -> None:
+        """Take note of rows that are about to be trained on."""
+
+    def update(self, batch: Batch, pace: float) -> None:
+        """One gradient step, at `pace` times the learning rate."""
+        raise NotImplementedError
+
+    def verify(self, data: Transitions, rng: np.random.Generator, *, finished: bool) -> None:
+        """Check the result of a run. `finished` says that it was long enough to have converged."""
+        obs = self.units.tensor(self.plan.scaling.obs(data.subset(1024, rng).obs))
+        self._require_sane(float(self.value(obs).square().mean()))
+
+    def _error(self, q: Tensor, goal: Tensor) -> Tensor:
+        """Q minus its target, unless that has blown up."""
+        error = q - goal
+        self.loss, self.last_q = float(torch.dot(error, error)) / len(error), q
+        self._require_sane(self.loss)
+        return error
+
+    def _require_sane(self, mean_square: float) -> None:
+        if not math.sqrt(mean_square) < self._sane_size():
+            raise DivergenceError(f"Q has diverged: it is far beyond what the rewards allow. {self._advice()}")
+
+    def _sane_size(self) -> float:
+        raise NotImplementedError
+
+    def _advice(self) -> str:
+        raise NotImplementedError
+
+    def state(self, *, replay: bool) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def restore(self, state: dict[str, Any]) -> None:
+        raise NotImplementedError

@@ -1,0 +1,227 @@
+"""The linear head, Q = θ·Φ(s, a), by stochastic gradient steps or by policy iteration."""
+
+import warnings
+from collections.abc import Generator, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.errors import DataWarning, DivergenceError
+from ctrl_agents.heads import bases
+from ctrl_agents.heads.actions import Choices, PolynomialQuadratic
+from ctrl_agents.heads.network import overwrite
+from ctrl_agents.learners import policy_iteration
+from ctrl_agents.learners.base import Learner, Parts
+from ctrl_agents.learners.projection import SAMPLE, ProjectedEquation, ValueSpace
+from ctrl_agents.maths.regression import least_squares, pseudo_inverse
+from ctrl_agents.scaling import Rows
+from ctrl_agents.targets.base import Batch, Units
+from ctrl_agents.targets.drift import LinearDrift
+from ctrl_envs.checks import Array
+
+
+class LinearLearner(Learner):
+    actions: bases.LinearActions
+    RATE = 0.2
+
+    def __init__(self, parts: Parts, layout: dict[str, Any]) -> None:
+        super().__init__(parts)
+        scaling, kind = self.plan.scaling, self.options.basis
+        like = torch.zeros((), dtype=torch.float64, device=parts.device)
+        self.units = Units(0.0, scaling.rate_scale / self.plan.beta, like)  # a basis may lack a constant
+        self.actions = Choices(scaling.choices, like) if scaling.choices else PolynomialQuadratic(*self.action_bounds())
+        self._layout, states = layout, len(scaling.obs_mean)
+        self.basis: bases.Basis
+        if parts.basis is not None:
+            self.basis = bases.CustomBasis(parts.basis, self.actions, scaling, like)
+        elif kind in ("rbf", "fourier"):
+            self.basis = bases.local_basis(kind, layout, self.actions, like)
+        else:
+            self.basis = bases.polynomial_basis(states, self.options.degree or 2, self.actions, parts.device)
+        bases.check_size(self.basis.size)
+        # A basis made for Q need not hold the drift.
+        for_drift = bases.polynomial_basis(states, 2, self.actions, parts.device) if parts.basis else self.basis
+        self.target = parts.make_target(self.plan, self.units, LinearDrift(for_drift, scaling, self.units))
+        self.theta = like.new_zeros(self.basis.size)
+        self.learning_rate = self.options.learning_rate or self.RATE
+        self.default_steps = int(np.clip(100 / (self.plan.beta * self.target.span), 3000, 30_000))
+        self._preconditioner = like.new_zeros(0)
+        self._largest_rate = scaling.rate_scale
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether Q is one quadratic in state and action, so that the policy is a gain and an offset."""
+        polynomial = self.options.basis == "polynomial" and self.options.degree in (None, 2)
+        return polynomial and isinstance(self.actions, PolynomialQuadratic)
+
+    def outputs(self, obs: Tensor) -> Tensor:
+        return self.basis.outputs(obs, self.theta)
+
+    def notice(self, rows: Rows) -> None:
+        self._largest_rate = max(self._largest_rate, float(np.abs(rows.rate).max()))
+
+    def study(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+        rows = self.plan.scaling.rows(data.subset(SAMPLE, rng))
+        obs, action = self.units.tensor(rows.obs), self.units.tensor(rows.action)
+        if isinstance(self.basis, bases.CustomBasis):
+            self.basis.check(obs, action)
+        features = self.basis(obs, action)
+        if offline:
+            self._require_coverage(obs, action)
+        # Steps are taken as if the basis were orthonormal, which the paper's rate shows to be best.
+        self._preconditioner = pseudo_inverse(features.T @ features / len(features))
+        self.notice(rows)
+        super().study(data, rng, offline=offline)
+
+    def _require_coverage(self, obs: Tensor, action: Tensor) -> None:
+        """Refuse data from which Q's dependence on the action cannot be read."""
+        if len(obs) < 2 * self.basis.size:
+            raise ValueError(
+                f"{len(obs)} transitions are too few for a basis of {self.basis.size} functions: "
+                f"at least {2 * self.basis.size} are needed"
+            )
+        terms = self.actions.terms(action)
+        of_state = self.basis.of_state(obs)
+        free = terms - of_state @ least_squares(of_state, terms)
+        if int((torch.linalg.eigvalsh(free.T @ free / len(obs)) > 1e-9).sum()) < self.actions.width - 1:
+            raise ValueError(
+                "the data cannot show how Q depends on the action: an action never varies, is a function of "
+                "the state or of another action, or (in a Box) takes only two values. Add exploration noise "
+                "to the logging policy, or use Discrete actions for an on/off input."
+            )
+
+    def update(self, batch: Batch, pace: float) -> None:
+        goal = self.target(batch, lambda obs: self.value(obs)[:, None])[:, 0]
+        features = self.basis(batch["obs"], batch["action"])
+        error = self._error(features @ self.theta, goal)
+        self.theta -= pace * self.learning_rate / len(error) * (self._preconditioner @ (error @ features))
+
+    def project(self, data: Transitions, rng: np.random.Generator) -> tuple[ValueSpace, ProjectedEquation]:
+        values = ValueSpace(self.basis, data.subset(SAMPLE, rng), self.plan.scaling, self.units)
+        sums = values.sums(self.target, data, self.target.usable(data))
+        return values, ProjectedEquation(sums, self.target.span)
+
+    def solve(self, data: Transitions, rng: np.random.Generator) -> Generator[dict[str, float], None, None]:
+        """Policy iteration. Yields each iterate's metrics. If it fails or is stopped, `theta` is as it was."""
+        values, equation = self.project(data, rng)
+        before = self.theta
+        try:
+            if self.is_quadratic and self._bounded:
+                # A quadratic cannot hold the value of a saturating policy, and forcing it to spoils the
+                # gain where nothing saturates. So solve without the bounds, if that problem has a solution.
+                try:
+                    endless = torch.full_like(self.action_bounds()[0], torch.inf)
+                    yield from self._iterate(values, equation, PolynomialQuadratic(-endless, endless))
+                    return
+                except DivergenceError:
+                    pass
+            yield from self._iterate(values, equation, self.actions)
+        except BaseException:
+            self.theta = before
+            raise
+
+    @property
+    def _bounded(self) -> bool:
+        return any(bool(side.isfinite().any()) for side in self.action_bounds())
+
+    def _iterate(
+        self, values: ValueSpace, equation: ProjectedEquation, actions: bases.LinearActions
+    ) -> Iterator[dict[str, float]]:
+        def improve(theta: Tensor) -> Tensor:
+            self._require_maximum(self.basis.outputs(values.obs, theta), actions)
+            return self._policy(values, theta, actions)
+
+        terms = values.obs.new_zeros(len(values.obs), actions.width)
+        if isinstance(actions, Choices):
+            terms += 1 / actions.width
+        else:
+            terms[:, 0] = 1.0  # the data's mean action
+        start = _as_policy(values, terms, torch.zeros_like(terms[:, 0]))
+        for step in policy_iteration.iterate(equation, start, improve, self.plan.beta, 1 / self.plan.stride):
+            self.theta = step.theta
+            value = self.units.user_values(self.value(values.obs[:256]))
+            yield {
+                "train/residual": step.residual * self.plan.scaling.rate_scale,
+                "train/beta": step.beta,
+                "train/q_mean": float(value.mean()),
+                "train/q_std": float(value.std()),
+            }
+
+    def _policy(self, values: ValueSpace, theta: Tensor, actions: bases.LinearActions) -> Tensor:
+        """The tangent of V = max Q, or of its softmax form, at θ."""
+        out = self.basis.outputs(values.obs, theta)
+        if self.options.max_handling != "softmax":
+            return _as_policy(values, actions.terms(actions.greedy(out)), torch.zeros_like(out[:, 0]))
+        with torch.enable_grad():
+            soft = actions.soft(out.requires_grad_(), self.temperature)
+            (terms,) = torch.autograd.grad(soft.sum(), out)
+        return _as_policy(values, terms, (soft - (terms * out).sum(dim=1)).detach())
+
+    def _require_maximum(self, out: Tensor, actions: bases.LinearActions) -> None:
+        if isinstance(actions, Choices):
+            return
+        open_ended = ~(actions.low.isfinite() & actions.high.isfinite())
+        if not open_ended.any():
+            return
+        curvature = actions.parts(out[:1] if self.is_quadratic else out)[1][:, open_ended][:, :, open_ended]
+        if not torch.linalg.eigvalsh(curvature.nan_to_num()).min() > 1e-12 * out[:, 1:].abs().max():
+            raise DivergenceError(
+                "Q is not concave in the action, so it has no maximum over an unbounded Box. Give the reward "
+                "a cost on each action, bound the action space, or add data."
+            )
+
+    def verify(self, data: Transitions, rng: np.random.Generator, *, finished: bool) -> None:
+        super().verify(data, rng, finished=finished)
+        if not finished:
+            return
+        values, equation = self.project(data.subset(200_000, rng) if self.options.order != 2 else data, rng)
+        self._require_maximum(self.outputs(values.obs), self.actions)
+        policy = self._policy(values, self.theta, self.actions)
+        if equation.growth(policy) >= 0:
+            raise DivergenceError(f"the learned policy's value grows without bound. {self._advice()}")
+        learned, exact = policy[:, 0] + policy[:, 1:] @ self.theta, equation.evaluate(policy)
+        if (learned - exact).norm() > 0.25 * exact.norm():
+            message = "the gradient steps have not converged: call fit again, or use solver='policy_iteration'"
+            warnings.warn(message, DataWarning, stacklevel=2)
+
+    def gain_and_offset(self) -> tuple[Array, Array]:
+        """K and k of the greedy policy a = k − K s before its bounds, in the user's units."""
+        assert isinstance(self.actions, PolynomialQuadratic)
+        scaling = self.plan.scaling
+        d = len(scaling.obs_mean)
+        g, P = self.actions.concave_parts(self.outputs(self.units.tensor(np.eye(d + 1, d, k=-1))))
+        action = scaling.user_action(torch.linalg.solve(P[0], g.T).T.cpu().numpy())
+        gain = (action[0] - action[1:]).T / scaling.obs_scale
+        return gain, action[0] + gain @ scaling.obs_mean
+
+    def _sane_size(self) -> float:
+        return 1e6 * self._largest_rate / self.plan.scaling.rate_scale
+
+    def _advice(self) -> str:
+        return (
+            "The likely cause is a discount rate that is small for this system, or a step that is too long. "
+            f"Use solver='policy_iteration', raise beta (now {self.plan.beta:g}), or lower learning_rate "
+            f"(now {self.learning_rate:g})."
+        )
+
+    def state(self, *, replay: bool) -> dict[str, Any]:
+        return {
+            "theta": self.theta,
+            "layout": self._layout,
+            "largest_rate": self._largest_rate,
+            "preconditioner": self._preconditioner if replay else self._preconditioner[:0],
+            "target": self.target.state(replay=replay),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        overwrite(self.theta, state["theta"])
+        self._largest_rate = state["largest_rate"]
+        self._preconditioner = self.units.tensor(state["preconditioner"])
+        self.target.restore(state["target"])
+
+
+def _as_policy(values: ValueSpace, terms: Tensor, remainder: Tensor) -> Tensor:
+    return values.project(torch.cat([remainder[:, None], values.basis.expected(values.obs, terms)], dim=1))

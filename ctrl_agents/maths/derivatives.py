@@ -1,0 +1,61 @@
+"""Ways to take the two directional derivatives that the generator needs. None forms a Hessian."""
+
+import torch
+from torch import Tensor
+from torch.func import jvp
+
+from ctrl_agents.maths.residual import Function, Moments
+
+Jet = tuple[Tensor, Tensor, Tensor]
+
+
+def reverse_mode(value: Function, state: Tensor, moments: Moments) -> Jet:
+    """Exact, for one function: a reverse pass for the gradient, and another for each direction."""
+    with torch.enable_grad():
+        state = state.detach().requires_grad_()
+        v = value(state)
+        gradient = _gradient(v.sum(), state, differentiable=True)
+        curvature = v.new_zeros(*moments.weights.shape, 1)
+        for k, direction in enumerate(moments.directions.unbind(1)):
+            bend = _gradient((gradient * direction).sum(), state, differentiable=False)
+            curvature[:, k, 0] = (bend * direction).sum(dim=1)
+    return v.detach(), (gradient.detach() * moments.drift).sum(dim=1, keepdim=True), curvature
+
+
+def _gradient(total: Tensor, state: Tensor, *, differentiable: bool) -> Tensor:
+    if not total.requires_grad:
+        return torch.zeros_like(state)
+    options = {"create_graph": differentiable, "retain_graph": True, "materialize_grads": True}
+    return torch.autograd.grad(total, state, **options)[0]  # type: ignore[arg-type]
+
+
+def forward_mode(value: Function, state: Tensor, moments: Moments) -> Jet:
+    """Exact, for many functions at once."""
+
+    def bend(direction: Tensor) -> Tensor:
+        return jvp(lambda s: jvp(value, (s,), (direction,))[1], (state,), (direction,))[1]
+
+    v, slope = jvp(value, (state,), (moments.drift,))[:2]
+    curvature = v.new_zeros(*moments.weights.shape, v.shape[1])
+    for k, direction in enumerate(moments.directions.unbind(1)):
+        curvature[:, k] = bend(direction.contiguous())
+    return v, slope, curvature
+
+
+def exact(value: Function, state: Tensor, moments: Moments) -> Jet:
+    """Whichever exact mode suits the number of functions."""
+    mode = reverse_mode if value(state[:1]).shape[1] == 1 else forward_mode
+    return mode(value, state, moments)
+
+
+def coordinate_differences(value: Function, state: Tensor, moments: Moments, *, step: float) -> Jet:
+    """The paper's forward difference along each axis, and a central second difference along each ξ."""
+    v = value(state)
+    slope, curvature = torch.zeros_like(v), v.new_zeros(*moments.weights.shape, v.shape[1])
+    for axis, shift in enumerate(step * torch.eye(state.shape[1]).to(state)):
+        slope += moments.drift[:, axis, None] * (value(state + shift) - v) / step
+    for k, direction in enumerate(moments.directions.unbind(1)):
+        length = direction.norm(dim=1, keepdim=True)
+        shift = step * direction / length.clamp_min(1e-30)
+        curvature[:, k] = (value(state + shift) + value(state - shift) - 2 * v) * (length / step) ** 2
+    return v, slope, curvature

@@ -1,0 +1,164 @@
+"""The agents' options: their types, their checks, and the defaults that depend on other options."""
+
+import difflib
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from gymnasium.spaces import Box
+
+from ctrl_envs.actions import ActionSpace
+from ctrl_envs.checks import count, positive
+
+MAX_ROWS = 50_000_000
+MAX_WIDTH = 8192
+
+CHOICES: dict[str, tuple[Any, ...]] = {
+    "head": ("mlp", "linear"),
+    "max_handling": ("exact", "softmax", "finite_difference"),
+    "difference": ("flow", "coordinate"),
+    "diffusion": ("centered", "raw", "none"),
+    "order": (1, 2),
+    "solver": ("sgd", "policy_iteration"),
+    "basis": ("polynomial", "rbf", "fourier", "custom"),
+    "double_q": (False, True),
+    "actor": (False, True),
+}
+POSITIVE = ("beta", "learning_rate", "temperature", "fd_step", "tau", "target_rate", "update_interval")
+NON_NEGATIVE = ("exploration", "conservative", "behavior_cloning")
+COUNTS = ("batch_size", "degree", "features", "buffer_size", "learning_starts")
+PHIBE_ONLY = ("diffusion", "order", "difference", "fd_step", "tau")
+MLP_ONLY = ("hidden_sizes", "target_rate", "double_q", "conservative", "actor", "behavior_cloning")
+LINEAR_ONLY = ("basis", "degree", "features")
+
+
+@dataclass
+class Options:
+    """Every option is None until it is given or chosen. docs/api.md describes them."""
+
+    beta: float | None = None
+    head: str | None = None
+    max_handling: str | None = None
+    difference: str | None = None
+    diffusion: str | None = None
+    order: int | None = None
+    solver: str | None = None
+    temperature: float | None = None
+    fd_step: float | None = None
+    tau: float | None = None
+    basis: str | None = None
+    degree: int | None = None
+    features: int | None = None
+    hidden_sizes: list[int] | None = None
+    batch_size: int | None = None
+    learning_rate: float | None = None
+    target_rate: float | None = None
+    double_q: bool | None = None
+    conservative: float | None = None
+    actor: bool | None = None
+    behavior_cloning: float | None = None
+    buffer_size: int | None = None
+    learning_starts: int | None = None
+    update_interval: float | None = None
+    exploration: float | None = None
+
+
+def resolve(given: dict[str, Any], action_space: ActionSpace, *, phibe: bool) -> Options:
+    """Check the given options, and fill in those defaults that do not depend on the data."""
+    options = Options(**{name: _checked(name, value) for name, value in given.items()})
+    if not phibe:
+        _refuse(options, PHIBE_ONLY, "PhiBEQ; the discrete-time target has no use for it")
+        if options.max_handling == "finite_difference":
+            raise ValueError("max_handling='finite_difference' goes with PhiBEQ only")
+    options = _with_head(options, isinstance(action_space, Box))
+    options = _with_target(options) if phibe else _filled(options, max_handling="exact")
+    if options.max_handling != "softmax":
+        _refuse(options, ["temperature"], "max_handling='softmax'")
+    if options.actor and options.max_handling == "softmax":
+        raise ValueError("actor=True cannot go with max_handling='softmax': the actor takes the max's place")
+    options = _filled(options, batch_size=256, buffer_size=1_000_000, exploration=0.05)
+    if (options.learning_starts or 0) > (options.buffer_size or 0):
+        raise ValueError("learning_starts cannot exceed buffer_size")
+    return options
+
+
+def _checked(name: str, value: Any) -> Any:
+    names = [field.name for field in fields(Options)]
+    if name not in names:
+        close = difflib.get_close_matches(name, names, 1)
+        raise TypeError(f"unknown option {name!r}; " + (f"did you mean {close[0]!r}?" if close else f"use {names}"))
+    if value is None:
+        return None
+    if name in CHOICES:
+        if value not in CHOICES[name]:
+            raise ValueError(f"{name} must be one of {CHOICES[name]}, got {value!r}")
+        return CHOICES[name][CHOICES[name].index(value)]
+    if name == "hidden_sizes":
+        if not isinstance(value, Sequence) or not value:
+            raise ValueError(f"hidden_sizes must be a list of layer widths, such as [64, 64], got {value!r}")
+        return [_at_most(name, count(name, width), MAX_WIDTH) for width in value]
+    if name in COUNTS:
+        return _at_most(name, count(name, value), 65_536 if name == "batch_size" else MAX_ROWS)
+    number = positive(name, value, or_zero=name in NON_NEGATIVE)
+    return _at_most(name, number, 1) if name in ("target_rate", "exploration") else number
+
+
+def _at_most(name: str, value: float, limit: int) -> Any:
+    if value > limit:
+        raise ValueError(f"{name} can be at most {limit:,}, got {value:,}")
+    return value
+
+
+def _with_head(options: Options, continuous: bool) -> Options:
+    wants_linear = options.solver == "policy_iteration" or options.basis is not None
+    options = _filled(options, head="linear" if wants_linear else "mlp")
+    if options.head == "linear":
+        _refuse(options, MLP_ONLY, "head='mlp'")
+        options = _filled(options, basis="polynomial")
+        if options.basis not in ("rbf", "fourier"):
+            _refuse(options, ["features"], "basis='rbf' or 'fourier'")
+        if options.basis != "polynomial":
+            _refuse(options, ["degree"], "basis='polynomial'")
+        elif continuous and options.degree == 1:
+            raise ValueError("degree must be at least 2 with Box actions, or Q has no maximum in the action")
+        return options
+    _refuse(options, LINEAR_ONLY, "head='linear'")
+    if options.solver == "policy_iteration":
+        raise ValueError("solver='policy_iteration' goes with head='linear', not head='mlp'")
+    options = _filled(options, actor=bool(options.behavior_cloning), hidden_sizes=[64, 64], solver="sgd")
+    if not options.actor:
+        _refuse(options, ["behavior_cloning"], "actor=True")
+    elif not continuous:
+        raise ValueError("actor=True and behavior_cloning need Box actions; with Discrete ones use conservative")
+    else:
+        _refuse(options, ["double_q", "conservative"], "actor=False; an actor has twin critics and behavior_cloning")
+    return options
+
+
+def _with_target(options: Options) -> Options:
+    by_differences = options.head == "mlp" or options.difference or options.fd_step
+    options = _filled(
+        options, diffusion="centered", order=1, max_handling="finite_difference" if by_differences else "exact"
+    )
+    if options.max_handling != "finite_difference":
+        _refuse(options, ["difference", "fd_step"], "max_handling='finite_difference'")
+        return options
+    options = _filled(options, difference="coordinate" if options.head == "linear" or options.fd_step else "flow")
+    if options.difference == "flow":
+        _refuse(options, ["fd_step"], "difference='coordinate'; the step along the flow is tau")
+        if options.order == 2:
+            raise ValueError(
+                "order=2 cannot go with the finite difference along the flow: use head='linear', or "
+                "max_handling='exact'"
+            )
+    return options
+
+
+def _filled(options: Options, **defaults: Any) -> Options:
+    return replace(options, **{name: value for name, value in defaults.items() if getattr(options, name) is None})
+
+
+def _refuse(options: Options, names: Sequence[str], needs: str) -> None:
+    for name in names:
+        if getattr(options, name):
+            raise ValueError(f"{name}={getattr(options, name)!r} goes only with {needs}")

@@ -1,0 +1,113 @@
+"""The units that an agent works in, chosen once from its first data."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from gymnasium.spaces import Discrete
+
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.maths.regression import monomial_table, monomials, whitener
+from ctrl_envs.actions import ActionSpace
+from ctrl_envs.checks import Array
+
+SAMPLE = 50_000
+STRIDE = 0.4  # how far a state may move in one step τ, in standard deviations
+
+
+class Rows(NamedTuple):
+    """Transitions with states and actions standardised. Reward rate and time keep the user's units."""
+
+    obs: Array
+    action: Array  # (n, m) scaled, or (n,) counted from 0
+    step: Array  # Δs
+    rate: Array
+    dt: Array
+    terminated: Array
+    jump: Array  # where Δs is too large to be drift or diffusion
+
+    def take(self, index: slice | Array) -> "Rows":
+        return Rows(*(column[index] for column in self))
+
+
+@dataclass
+class Scaling:
+    """Means and spreads of the data."""
+
+    obs_mean: Array
+    obs_scale: Array
+    action_mean: Array  # for Discrete actions, the number of the first
+    action_scale: Array
+    choices: int  # the number of Discrete actions, or 0
+    rate_mean: float
+    rate_scale: float
+    dt: float  # the median
+    jump_size: Array  # the scaled |Δs| over `dt` above which a step counts as a jump
+
+    @classmethod
+    def of(cls, data: Transitions, space: ActionSpace) -> Self:
+        obs_mean, obs_scale = _mean_and_spread(data.obs)
+        rate_mean, rate_scale = map(float, _mean_and_spread(data.reward_rate))
+        if isinstance(space, Discrete):
+            action_mean, action_scale, choices = np.array(space.start), np.array(1), int(space.n)
+        else:
+            (action_mean, action_scale), choices = _mean_and_spread(data.action), 0
+        dt = float(np.median(data.dt))
+        scaling = cls(obs_mean, obs_scale, action_mean, action_scale, choices, rate_mean, rate_scale, dt, obs_scale)
+        scaling.find_jump_size(data)
+        return scaling
+
+    def find_jump_size(self, data: Transitions) -> None:
+        """A jump is far larger than nine steps in ten, and a fair part of the state's spread."""
+        steps = np.abs(data.next_obs - data.obs) / self.obs_scale
+        self.jump_size = np.maximum(6 * np.quantile(steps, 0.9, axis=0), 0.1)
+
+    def obs(self, obs: Array) -> Array:
+        return (obs - self.obs_mean) / self.obs_scale
+
+    def action(self, action: Array) -> Array:
+        return action - self.action_mean if self.choices else (action - self.action_mean) / self.action_scale
+
+    def user_action(self, action: Array) -> Array:
+        return action * self.action_scale + self.action_mean
+
+    def action_inputs(self, action: Array) -> Array:
+        """Scaled actions as (n, k) real inputs of a model."""
+        return np.eye(self.choices)[action] if self.choices else action
+
+    def jumps(self, step: Array, dt: Array) -> Array:
+        return (np.abs(step) > self.jump_size * np.maximum(dt / self.dt, 1.0)[:, None]).any(axis=1)
+
+    def rows(self, data: Transitions) -> Rows:
+        step, dt = (data.next_obs - data.obs) / self.obs_scale, data.intervals
+        obs, action = self.obs(data.obs), self.action(data.action)
+        return Rows(obs, action, step, data.reward_rate, dt, data.terminated, self.jumps(step, dt))
+
+
+def _mean_and_spread(columns: Array) -> tuple[Array, Array]:
+    mean, spread = columns.mean(axis=0, dtype=np.float64), columns.std(axis=0, dtype=np.float64)
+    return mean, np.where(spread > 1e-12 * np.abs(mean), spread, np.where(mean == 0, 1.0, np.abs(mean)))
+
+
+def stride_time(rows: Rows, scaling: Scaling) -> float:
+    """The time in which drift or noise moves the quickest state by `STRIDE` standard deviations.
+
+    At a fine dt an increment is nearly all noise, so the drift is taken from a regression.
+    """
+    rows = rows.take(~rows.jump)
+    n = len(rows.dt)
+    if n < 10:
+        return scaling.dt
+    inputs = torch.as_tensor(np.hstack([rows.obs, scaling.action_inputs(rows.action)]))
+    quadratic = (inputs.shape[1] + 2) ** 2 / 2 < min(n / 10, 300)
+    weight = torch.as_tensor(np.sqrt(rows.dt / rows.dt.sum()))[:, None]
+    features = weight * monomials(inputs, monomial_table(inputs.shape[1], 2 if quadratic else 1))
+    rates = weight * torch.as_tensor(rows.step / rows.dt[:, None])
+    root = whitener(features.T @ features)
+    explained = (root.T @ (features.T @ rates)).square().sum(dim=0)
+    noise = (rates.square().sum(dim=0) - explained).clamp_min(0) / max(n - root.shape[1], 1)
+    drift = (explained - root.shape[1] * noise).clamp_min(0).sqrt()
+    diffusion = noise * rows.dt.sum()
+    speed = float(torch.maximum(drift / STRIDE, diffusion / STRIDE**2).max())
+    return 1 / speed if speed > 0 else scaling.dt

@@ -1,0 +1,83 @@
+"""What all targets share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.maths.residual import Function
+from ctrl_agents.plan import Plan
+from ctrl_agents.scaling import Rows
+from ctrl_envs.checks import Array
+
+Batch = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Units:
+    """A head's tensors, and its values: the user's value is `offset` + `scale` × the head's."""
+
+    offset: float
+    scale: float
+    like: Tensor  # carries the type and the device
+
+    def tensor(self, array: Array) -> Tensor:
+        dtype = self.like.dtype if array.dtype.kind == "f" else None
+        return torch.from_numpy(np.require(array, requirements="CW")).to(self.like.device, dtype)
+
+    def user_values(self, values: Tensor) -> Array:
+        return self.offset + self.scale * values.cpu().numpy().astype(np.float64)
+
+
+class Target:
+    """Turns transitions into batches once, and a batch and a value function into regression targets.
+
+    The result is affine in the value function, which is what lets policy iteration solve for it.
+    """
+
+    kappa: float | None = None  # the κ of the Q that results; None for the discrete-time Q
+    span: float  # Q − V is about `span` × the advantage rate
+
+    def __init__(self, plan: Plan, units: Units) -> None:
+        self.plan, self.units = plan, units
+
+    def usable(self, data: Transitions) -> Array:
+        """The positions of the rows that a batch can be made from."""
+        return np.arange(len(data))
+
+    def study(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+        """Fit whatever the target needs from the data as a whole."""
+
+    def track(self, rows: Rows) -> None:
+        """Keep that fit current, from a fresh sample of a growing buffer."""
+
+    def prepare(self, data: Transitions, index: Array, rows: Rows) -> Batch:
+        """The batch for `rows`, which are `data[index]` scaled. It holds `obs` and `action` at least."""
+        raise NotImplementedError
+
+    def __call__(self, batch: Batch, value: Function) -> Tensor:
+        """The targets, (n, p). This default serves batches made by `probe_batch`."""
+        probes = batch["probes"]
+        values = value(probes.flatten(0, 1)).unflatten(0, probes.shape[:2])
+        if probes.shape[1] == 1:
+            return torch.addcmul(batch["earned"], values[:, 0], batch["weights"])
+        return (values * batch["weights"][:, :, None]).sum(dim=1) + batch["earned"]
+
+    def probe_batch(self, rows: Rows, earned: Array, probes: Array, weights: Array) -> Batch:
+        """The batch for the target `earned` + Σₖ weightsₖ V(probesₖ), given in the user's value units."""
+        earned = (earned + (weights.sum(axis=1) - 1) * self.units.offset) / self.units.scale
+        return self.batch(rows, earned=earned[:, None], probes=probes, weights=weights)
+
+    def batch(self, rows: Rows, **more: Array) -> Batch:
+        columns = {"obs": rows.obs, "action": rows.action, **more}
+        return {name: self.units.tensor(column) for name, column in columns.items()}
+
+    def state(self, *, replay: bool) -> dict[str, Any]:
+        """What to save. With `replay`, also what `study` took from the buffer."""
+        return {}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        pass

@@ -1,0 +1,98 @@
+"""The PhiBE target as the paper writes it, from derivatives of V at the row's own state."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.maths.residual import Derivatives, Function, Moments, generator, q_target, second_order_weights
+from ctrl_agents.plan import Plan
+from ctrl_agents.scaling import Rows
+from ctrl_agents.targets.base import Batch, Target, Units
+from ctrl_agents.targets.drift import Drift
+from ctrl_envs.checks import Array
+
+
+class DerivativeTarget(Target):
+    """V + (r + L V − β V) / κ, with κ = β + 1/τ.
+
+    A row that terminates or jumps has no Taylor expansion, so there L V is [V(s') − V(s)] / Δt.
+    """
+
+    kappa: float
+
+    def __init__(
+        self, plan: Plan, units: Units, drift: Drift, derivatives: Derivatives, diffusion: str, order: int
+    ) -> None:
+        super().__init__(plan, units)
+        self.kappa = plan.beta + 1 / plan.tau
+        self.span = 1 / self.kappa
+        self._drift = drift if diffusion == "centered" else None
+        self._derivatives, self._diffuses, self._order = derivatives, diffusion != "none", order
+
+    def usable(self, data: Transitions) -> Array:
+        if self._order == 1:
+            return super().usable(data)
+        held = (data.action[:-1] == data.action[1:]).reshape(len(data) - 1, data.action[0].size).all(axis=1)
+        windows = np.append(data.continues() & held, False)
+        if not windows.any():
+            raise ValueError(
+                "order=2 needs trajectories in which an action is held for two steps in a row, and the data "
+                "has no such window: collect with hold=2, or use order=1"
+            )
+        # A terminal row has no successor. It stands in for its window, in the share that windows have.
+        ends = np.flatnonzero(data.terminated[1:] & windows[:-1]) + 1
+        return np.union1d(np.flatnonzero(windows), ends)
+
+    def study(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+        if self._drift:
+            self._drift.fit(data, rng, offline=offline)
+
+    def track(self, rows: Rows) -> None:
+        if self._drift:
+            self._drift.track(rows)
+
+    def prepare(self, data: Transitions, index: Array, rows: Rows) -> Batch:
+        steps, noises, weights = rows.step[:, None], self._noise(rows)[:, None], 1 / rows.dt[:, None]
+        if self._order == 2:
+            later = self.plan.scaling.rows(data[np.minimum(index + 1, len(data) - 1)])
+            steps = np.stack([rows.step, rows.step + later.step], axis=1)
+            noises = np.stack([noises[:, 0], noises[:, 0] + self._noise(later)], axis=1)
+            times = torch.tensor(rows.dt), torch.tensor(rows.dt + later.dt)
+            both = torch.stack(second_order_weights(*times), dim=1).numpy()
+            weights = np.where(later.jump[:, None], weights * [1.0, 0.0], both)
+        kept = slice(None) if self._diffuses else slice(0)
+        return self.batch(
+            rows,
+            rate=(rows.rate[:, None] - self.plan.beta * self.units.offset) / self.units.scale,
+            drift=(weights[:, :, None] * steps).sum(axis=1),
+            directions=noises[:, kept],
+            weights=weights[:, kept],
+            event=rows.terminated | rows.jump,
+            terminated=rows.terminated[:, None],
+            next_obs=rows.obs + rows.step,
+            dt=rows.dt[:, None],
+        )
+
+    def _noise(self, rows: Rows) -> Array:
+        if self._drift is None:
+            return rows.step
+        return rows.step - rows.dt[:, None] * self._drift(rows.obs, rows.action)
+
+    def __call__(self, batch: Batch, value: Function) -> Tensor:
+        moments = Moments(batch["drift"], batch["directions"], batch["weights"])
+        v, generated = generator(value, batch["obs"], moments, self._derivatives)
+        if (event := batch["event"]).any():
+            nothing = -self.units.offset / self.units.scale
+            after = torch.where(batch["terminated"][event], nothing, value(batch["next_obs"][event]))
+            generated[event] = (after - v[event]) / batch["dt"][event]
+        return q_target(batch["rate"], generated, v, self.plan.beta, self.kappa)
+
+    def state(self, *, replay: bool) -> dict[str, Any]:
+        return {"drift": self._drift.state()} if self._drift else {}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        if self._drift:
+            self._drift.restore(state["drift"])

@@ -1,0 +1,114 @@
+"""Regressions b̄(s, a) of Δs/Δt. They centre the second moment, and carry a state along the flow.
+
+Jumps are left out of the fit. Rows are weighted by Δt, since the noise in Δs/Δt has variance Σ/Δt.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.heads.network import Adam, Network
+from ctrl_agents.maths.regression import pseudo_inverse
+from ctrl_agents.scaling import Rows, Scaling
+from ctrl_agents.targets.base import Units
+from ctrl_envs.checks import Array
+
+CHUNK = 4096
+
+
+class Drift:
+    """Takes and returns scaled states."""
+
+    def __call__(self, obs: Array, action: Array) -> Array:
+        raise NotImplementedError
+
+    def fit(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+        raise NotImplementedError
+
+    def track(self, rows: Rows) -> None:
+        """Improve the fit a little, from a fresh sample."""
+
+    def state(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def restore(self, state: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+
+class LinearDrift(Drift):
+    """Least squares on a basis."""
+
+    def __init__(self, basis: Callable[[Tensor, Tensor], Tensor], scaling: Scaling, units: Units) -> None:
+        self._basis, self._scaling, self._units = basis, scaling, units
+        self._weights = units.like.new_zeros(0)
+
+    def _features(self, obs: Array, action: Array) -> Tensor:
+        return self._basis(self._units.tensor(obs), self._units.tensor(action))
+
+    def __call__(self, obs: Array, action: Array) -> Array:
+        return (self._features(obs, action) @ self._weights).cpu().numpy()
+
+    def fit(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+        gram = moment = self._units.like.new_zeros(())
+        for chunk in data.subset(200_000 if offline else 20_000, rng).chunks(CHUNK):
+            rows = self._scaling.rows(chunk)
+            features = self._features(rows.obs, rows.action)
+            smooth = features * self._units.tensor(~rows.jump)[:, None]
+            gram = gram + smooth.T @ (features * self._units.tensor(rows.dt)[:, None])
+            moment = moment + smooth.T @ self._units.tensor(rows.step)
+        self._weights = pseudo_inverse(gram) @ moment
+
+    def state(self) -> dict[str, Any]:
+        return {"weights": self._weights}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._weights = self._units.tensor(state["weights"])
+
+
+class NetworkDrift(Drift):
+    """A second network. Its outputs are the drift per stride, which is of order 1 in any units."""
+
+    BATCH, RATE = 512, 5e-3
+
+    def __init__(
+        self, hidden: list[int], scaling: Scaling, stride: float, units: Units, rng: np.random.Generator
+    ) -> None:
+        self._scaling, self._units, self._speed = scaling, units, 0.5 / stride
+        d = len(scaling.obs_mean)
+        sizes = [d + (scaling.choices or len(scaling.action_mean)), *hidden, d]
+        self._optimiser = Adam(Network.random(sizes, rng, units.like))
+
+    def _inputs(self, obs: Array, action: Array) -> Tensor:
+        return self._units.tensor(np.hstack([obs, self._scaling.action_inputs(action)]))
+
+    def __call__(self, obs: Array, action: Array) -> Array:
+        return self._optimiser.network(self._inputs(obs, action)).cpu().numpy() * np.float64(self._speed)
+
+    def fit(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+        if self._optimiser.steps and not offline:
+            return  # `track` takes over
+        rounds = 100 if offline else 30
+        for done in range(rounds):
+            rows = self._scaling.rows(data[rng.integers(len(data), size=20 * self.BATCH)])
+            self._descend(rows, self.RATE * (1 - done / rounds))
+
+    def track(self, rows: Rows) -> None:
+        self._descend(rows.take(slice(4 * self.BATCH)), self.RATE / 10)
+
+    def _descend(self, rows: Rows, learning_rate: float) -> None:
+        weights = (~rows.jump * rows.dt / (self._scaling.dt * self.BATCH))[:, None]
+        rates = rows.step / (rows.dt[:, None] * self._speed)
+        columns = self._inputs(rows.obs, rows.action), self._units.tensor(rates), self._units.tensor(weights)
+        for inputs, rate, weight in zip(*(column.split(self.BATCH) for column in columns), strict=True):
+            fitted, tape = self._optimiser.network.record(inputs)
+            self._optimiser.step(tape, (fitted - rate) * weight, learning_rate)
+
+    def state(self) -> dict[str, Any]:
+        return self._optimiser.state()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._optimiser.restore(state)

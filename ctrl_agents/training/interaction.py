@@ -1,0 +1,65 @@
+"""The loop between an agent and a single or vector env."""
+
+from collections.abc import Generator
+from copy import deepcopy
+from typing import Any, Protocol
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+
+from ctrl_agents.data.collect import plain_sde_env
+from ctrl_agents.data.episodes import Episodes
+from ctrl_agents.env_info import AnyEnv, autoreset_mode
+
+
+class Player(Protocol):
+    def act(self, obs: Any) -> Any: ...
+
+    def observe(
+        self, obs: Any, action: Any, reward: Any, next_obs: Any, terminated: Any, truncated: Any, info: Any
+    ) -> None: ...
+
+    def update(self) -> None: ...
+
+
+class Interaction:
+    def __init__(self, env: AnyEnv, rng: np.random.Generator) -> None:
+        self.env, self._rng = env, rng
+        self._seeded = False
+        self._obs: Any = None
+        self._left_at: Any = None  # the SDE env's own record of where the last run stopped
+
+    def run(self, player: Player, episodes: Episodes) -> Generator[None, None, None]:
+        """Act, observe and update without end. Yields after each step of the env."""
+        env, sde = self.env, plain_sde_env(self.env)
+        # Someone may have used the env since the last run. Only our own envs can show that nobody has.
+        if sde is None or self._left_at is None or sde.snapshot() != self._left_at:
+            self._obs = env.reset(seed=None if self._seeded else int(self._rng.integers(2**31)))[0]
+            self._seeded = True
+            episodes.abandon()
+        by_hand = autoreset_mode(env) is AutoresetMode.DISABLED
+        try:
+            while True:
+                obs = deepcopy(self._obs)  # an env may write its next observation into the same array
+                action = player.act(obs)
+                self._obs, reward, terminated, truncated, info = env.step(action)
+                player.observe(obs, action, reward, self._obs, terminated, truncated, info)
+                if not isinstance(env, VectorEnv):
+                    if terminated or truncated:
+                        self._obs = env.reset()[0]
+                elif by_hand and (ended := np.logical_or(terminated, truncated)).any():
+                    self._obs = env.reset(options={"reset_mask": ended})[0]
+                player.update()
+                yield
+        finally:
+            self._left_at = sde.snapshot() if sde else None
+
+    def state(self) -> dict[str, Any] | None:
+        """Where the env stands, if it is one whose state can be saved."""
+        sde = plain_sde_env(self.env)
+        return sde.snapshot() if sde and self._seeded else None
+
+    def restore(self, state: dict[str, Any] | None) -> None:
+        if state and (sde := plain_sde_env(self.env)):
+            self.env.reset()
+            self._obs, self._left_at, self._seeded = sde.resume(state), state, True

@@ -1,0 +1,116 @@
+"""The one way in which every learner is fed: batches, step-size schedules and counters."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from ctrl_agents.data.buffer import ReplayBuffer
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.learners.base import Learner
+from ctrl_agents.targets.base import Batch
+from ctrl_envs.checks import Array
+
+BLOCK_ROWS = 8192  # rows are drawn and prepared for many batches at once, which spreads the overhead
+
+
+class Trainer:
+    STUDY_EVERY = 512  # updates; less often once the buffer is large
+    SETTLING = 2000  # online, the step size falls like 1/√t after this many updates
+
+    def __init__(self, learner: Learner, rng: np.random.Generator) -> None:
+        self.learner, self._rng = learner, rng
+        self._batch_size = learner.options.batch_size or 0
+        self._per_block = max(1, BLOCK_ROWS // self._batch_size)
+        self.updates = 0
+        self.pace = 1.0
+        self._online_updates = 0
+        self._next_study = 0
+        self._pending: list[Batch] = []
+
+    def _prepare(self, data: Transitions, index: Array, *, track: bool = False) -> Batch:
+        rows = self.learner.plan.scaling.rows(data[index])
+        self.learner.notice(rows)
+        if track:
+            self.learner.target.track(rows)
+        return self.learner.target.prepare(data, index, rows)
+
+    def _split(self, block: Batch) -> list[Batch]:
+        pieces = zip(*(column.split(self._batch_size) for column in block.values()), strict=True)
+        return [dict(zip(block, piece, strict=True)) for piece in pieces]
+
+    def _step(self, batch: Batch, pace: float) -> None:
+        self.pace = pace
+        self.learner.update(batch, pace)
+        self.updates += 1
+
+    def study(self, data: Transitions) -> None:
+        """Turn to a fixed data set."""
+        self.learner.target.usable(data)
+        self.learner.study(data, self._rng, offline=True)
+        self._pending, self._next_study = [], 0
+
+    def offline(self, data: Transitions, steps: int) -> Iterator[None]:
+        """Take `steps` updates on studied data, with a step size that falls to 0. Yields after each."""
+        blocks = self._blocks(data, steps)
+        for done in range(steps):
+            if done % self._per_block == 0:
+                batches = self._split(next(blocks))
+            self._step(batches[done % self._per_block], 1 - done / steps)
+            yield
+
+    def _blocks(self, data: Transitions, steps: int) -> Iterator[Batch]:
+        usable, size = self.learner.target.usable(data), self._per_block * self._batch_size
+        if 2 * len(usable) > steps * self._batch_size:
+            while True:
+                yield self._prepare(data, usable[self._rng.integers(len(usable), size=size)])
+        # Each row will be drawn several times, so prepare it once.
+        parts = [self._prepare(data, usable[start : start + size]) for start in range(0, len(usable), size)]
+        table = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+        del parts
+        while True:
+            index = self.learner.units.tensor(self._rng.integers(len(usable), size=size))
+            yield {name: column.index_select(0, index) for name, column in table.items()}
+
+    def online(self, buffer: ReplayBuffer) -> None:
+        """Take one update on a buffer that is still growing."""
+        if not self._pending:
+            data = buffer.view()
+            if self.updates >= self._next_study:
+                self.learner.study(data, self._rng, offline=False)
+                self._next_study = self.updates + max(self.STUDY_EVERY, len(data) // 250)
+            index = self._rng.integers(len(data), size=self._per_block * self._batch_size)
+            self._pending = self._split(self._prepare(data, index, track=True))
+        self._step(self._pending.pop(), 1 / math.sqrt(1 + self._online_updates / self.SETTLING))
+        self._online_updates += 1
+
+    def metrics(self) -> dict[str, float]:
+        """The last update, in the user's units."""
+        learner = self.learner
+        scale, error = learner.units.scale, math.sqrt(learner.loss) * learner.units.scale
+        return {
+            "train/loss": learner.loss,
+            "train/residual": error / learner.target.span,
+            "train/q_mean": float(learner.last_q.mean()) * scale + learner.units.offset,
+            "train/q_std": float(learner.last_q.std(correction=0)) * scale,
+            "train/learning_rate": self.pace * learner.learning_rate,
+            "train/n_updates": self.updates,
+        }
+
+    def state(self, *, replay: bool) -> dict[str, Any]:
+        return {
+            "learner": self.learner.state(replay=replay),
+            "updates": self.updates,
+            "online_updates": self._online_updates,
+            "next_study": self._next_study if replay else 0,
+            "pending": self._pending if replay else [],
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.learner.restore(state["learner"])
+        self.updates, self._online_updates = state["updates"], state["online_updates"]
+        self._next_study = state["next_study"]
+        tensor = self.learner.units.tensor
+        self._pending = [{name: tensor(column) for name, column in batch.items()} for batch in state["pending"]]

@@ -89,7 +89,9 @@ class Agent(QFunction):
             raise ValueError("this agent has a basis of your own: pass that function as basis=")
         self.options = resolve(options, self.action_space, phibe=self.uses_generator)
         self.device = _usable_device(device)
-        self.seed = int(np.random.default_rng().integers(2**31)) if seed is None else count("seed", seed, least=0)
+        self.seed = (
+            int(np.random.default_rng().integers(2**31)) if seed is None else count("seed", seed, least=0)
+        )
         self.logger = Logger(log_dir)
         self.num_timesteps = 0
         self.buffer = ReplayBuffer(self.options.buffer_size or 0, observation_space, action_space, self.dt)
@@ -100,7 +102,9 @@ class Agent(QFunction):
         self._interaction = None if env is None else Interaction(env, acting)
         self._trainer: Trainer | None = None
         self._offline_steps = 0
-        self._rows_needed = self.options.learning_starts or min(self.options.batch_size or 0, self.buffer.capacity)
+        self._rows_needed = self.options.learning_starts or min(
+            self.options.batch_size or 0, self.buffer.capacity
+        )
         self._updated_at = 0  # `num_timesteps` at the last call to `update`
         self._updates_owed = 0.0
 
@@ -128,6 +132,11 @@ class Agent(QFunction):
         return self._trainer.updates if self._trainer else 0
 
     @property
+    def unfinished_steps(self) -> int:
+        """The updates left in a fit that was stopped. `fit` with no `steps` takes them."""
+        return self._trainer.remaining if self._trainer else 0
+
+    @property
     def step(self) -> int:
         """The horizontal axis of the logs: env steps plus offline updates."""
         return self.num_timesteps + self._offline_steps
@@ -135,15 +144,28 @@ class Agent(QFunction):
     @property
     def settings(self) -> dict[str, Any]:
         """The options in force, with those chosen from the data once there is some."""
-        settings = {"algorithm": type(self).__name__, "dt": self.dt, "seed": self.seed, **asdict(self.options)}
+        settings = {
+            "algorithm": type(self).__name__,
+            "dt": self.dt,
+            "seed": self.seed,
+            **asdict(self.options),
+        }
         if learner := self._learner:
-            settings.update(beta=learner.plan.beta, stride=learner.plan.stride, learning_rate=learner.learning_rate)
+            settings.update(
+                beta=learner.plan.beta, stride=learner.plan.stride, learning_rate=learner.learning_rate
+            )
             settings.update(tau=learner.plan.tau if self.uses_generator else None)
         return {name: value for name, value in settings.items() if value is not None}
 
     def _build(self, plan: Plan, layout: dict[str, Any]) -> Trainer:
-        parts = Parts(plan, self.options, self.action_space, self.device, self._rng, self._make_target, self._basis)
-        learner = LinearLearner(parts, layout) if self.options.head == "linear" else self._make_network_learner(parts)
+        parts = Parts(
+            plan, self.options, self.action_space, self.device, self._rng, self._make_target, self._basis
+        )
+        learner = (
+            LinearLearner(parts, layout)
+            if self.options.head == "linear"
+            else self._make_network_learner(parts)
+        )
         return Trainer(learner, self._rng)
 
     def _start(self, plan: Plan, data: Transitions) -> Trainer:
@@ -175,7 +197,11 @@ class Agent(QFunction):
             action = self._greedy(rows)
         else:
             explorer = Explorer(self.action_space, self.dt, self._predicting)
-            action = self._explore(explorer, rows, independent=True) if self._learner else explorer.uniform(len(rows))
+            action = (
+                self._explore(explorer, rows, independent=True)
+                if self._learner
+                else explorer.uniform(len(rows))
+            )
         action = env_actions(self.action_space, action)
         return (action[0, ...] if single else action), None
 
@@ -189,18 +215,29 @@ class Agent(QFunction):
         assert self._learner
         plan = self._learner.plan
         stride = self.dt if independent else plan.stride
-        return explorer.perturb(self._greedy(rows), self.exploration_rate, stride, 2 * plan.scaling.action_scale)
+        return explorer.perturb(
+            self._greedy(rows), self.exploration_rate, stride, 2 * plan.scaling.action_scale
+        )
 
     # Learning online
 
     def observe(
-        self, obs: Any, action: Any, reward: Any, next_obs: Any, terminated: Any, truncated: Any = False, info: Any = None
+        self,
+        obs: Any,
+        action: Any,
+        reward: Any,
+        next_obs: Any,
+        terminated: Any,
+        truncated: Any = False,
+        info: Any = None,
     ) -> None:
         """Store one step of an env or a vector env. `reward` is the amount earned in that step.
 
         A vector env with same-step autoreset also needs `info`, which holds the true last observations.
         """
-        self.num_timesteps += self._recorder.record(obs, action, reward, next_obs, terminated, truncated, info)
+        self.num_timesteps += self._recorder.record(
+            obs, action, reward, next_obs, terminated, truncated, info
+        )
 
     def update(self) -> None:
         """Learn from the buffer. Does nothing until there is enough data.
@@ -212,7 +249,9 @@ class Agent(QFunction):
         fresh, self._updated_at = self.num_timesteps - self._updated_at, self.num_timesteps
         if len(self.buffer) < self._rows_needed or not (trainer := self._trainer or self._end_warm_up()):
             return
-        interval = self.options.update_interval or max(self.dt, trainer.learner.plan.stride / UPDATES_PER_STRIDE)
+        interval = self.options.update_interval or max(
+            self.dt, trainer.learner.plan.stride / UPDATES_PER_STRIDE
+        )
         self._updates_owed += min(fresh * self.dt / interval, MAX_BACKLOG) if fresh else 1
         while self._updates_owed > 1 - 1e-9:
             self._updates_owed -= 1
@@ -224,7 +263,9 @@ class Agent(QFunction):
     def _require_online(self) -> None:
         self._require_healthy()
         if self.options.solver == "policy_iteration":
-            raise ValueError("solver='policy_iteration' works on a fixed data set: call fit, or use solver='sgd'")
+            raise ValueError(
+                "solver='policy_iteration' works on a fixed data set: call fit, or use solver='sgd'"
+            )
         if self.options.order == 2:
             raise ValueError("order=2 needs actions held for two steps: call fit on collect(..., hold=2)")
 
@@ -267,7 +308,11 @@ class Agent(QFunction):
     # Learning from data
 
     def fit(
-        self, data: Transitions, steps: int | None = None, callback: Callbacks = None, progress_bar: bool = False
+        self,
+        data: Transitions,
+        steps: int | None = None,
+        callback: Callbacks = None,
+        progress_bar: bool = False,
     ) -> Self:
         """Learn from `data` alone, by `steps` gradient updates. The replay buffer is left as it is.
 
@@ -276,7 +321,9 @@ class Agent(QFunction):
         self._require_healthy()
         data = self._checked(data)
         steps = None if steps is None else count("steps", steps)
-        trainer = self._trainer or self._start(Plan.choose(data, self.action_space, self.options, self._rng), data)
+        trainer = self._trainer or self._start(
+            Plan.choose(data, self.action_space, self.options, self._rng), data
+        )
         trainer.study(data)
         before, learner = self._trainer, trainer.learner
         self._adopt(trainer)
@@ -288,10 +335,12 @@ class Agent(QFunction):
             finally:  # an iterate on the way belongs to another discount rate, so it is no result
                 self._adopt(trainer if solved else before)
             return self
-        total = steps or learner.default_steps
+        trainer.begin_fit(steps)
         with self._watching():
-            whole = self._run(self._descend(trainer, data, total), total, callback, progress_bar)
-            learner.verify(data, self._rng, finished=whole and total >= learner.default_steps)
+            self._run(self._descend(trainer, data), trainer.remaining, callback, progress_bar)
+            learner.verify(
+                data, self._rng, finished=trainer.planned - trainer.remaining >= learner.default_steps
+            )
         return self
 
     def _checked(self, data: Transitions) -> Transitions:
@@ -300,11 +349,15 @@ class Agent(QFunction):
         if not len(data):
             raise ValueError("data has no rows")
         if data.obs.shape[1] != self._width:
-            raise ValueError(f"obs has {data.obs.shape[1]} columns, but the observation space has {self._width}")
-        return Transitions.trusted(**{**data.columns(), "action": action_rows(self.action_space, data.action, len(data))})
+            raise ValueError(
+                f"obs has {data.obs.shape[1]} columns, but the observation space has {self._width}"
+            )
+        return Transitions.trusted(
+            **{**data.columns(), "action": action_rows(self.action_space, data.action, len(data))}
+        )
 
-    def _descend(self, trainer: Trainer, data: Transitions, steps: int) -> Generator[None, None, None]:
-        for _ in trainer.offline(data, steps):
+    def _descend(self, trainer: Trainer, data: Transitions) -> Generator[None, None, None]:
+        for _ in trainer.offline(data):
             self._offline_steps += 1
             if trainer.updates % LOG_EVERY == 0:
                 self._log()
@@ -320,7 +373,9 @@ class Agent(QFunction):
 
     # The loop that all of them share
 
-    def _run(self, work: Generator[None, None, None], total: int | None, callback: Callbacks, progress_bar: bool) -> bool:
+    def _run(
+        self, work: Generator[None, None, None], total: int | None, callback: Callbacks, progress_bar: bool
+    ) -> bool:
         """Step through `work`. Returns whether it ran to its end."""
         callbacks = [] if callback is None else [callback] if callable(callback) else list(callback)
         start = self.step
@@ -362,6 +417,7 @@ class Agent(QFunction):
         chosen |= {"tau": plan.tau} if self.uses_generator else {}
         chosen |= {f"obs_scale/{i}": float(scale) for i, scale in enumerate(plan.scaling.obs_scale[:16])}
         self.logger.record({f"config/{name}": value for name, value in chosen.items()}, self.step)
+        self.logger.record_settings(self.settings)
 
     # Files
 
@@ -397,11 +453,15 @@ class Agent(QFunction):
     def _restored(cls, state: dict[str, Any], env: AnyEnv | None, **arguments: Any) -> Self:
         spaces = {name: rebuild(state[name]) for name in ("observation_space", "action_space")}
         if env is not None and tuple(spaces.values()) != single_spaces(env):
-            raise ValueError(f"the agent has the spaces {tuple(spaces.values())}, but the env has {single_spaces(env)}")
+            raise ValueError(
+                f"the agent has the spaces {tuple(spaces.values())}, but the env has {single_spaces(env)}"
+            )
         saved = {name: state["arguments"].get(name) for name in ("dt", "seed", *asdict(Options()))}
         agent = cls(env, **({} if env is not None else spaces), **{**saved, **arguments})
         if state["trainer"]:
-            trainer = agent._build(Plan.restored(state["plan"]), state["trainer"]["learner"].get("layout", {}))
+            trainer = agent._build(
+                Plan.restored(state["plan"]), state["trainer"]["learner"].get("layout", {})
+            )
             trainer.restore(state["trainer"])
             agent._adopt(trainer)
         for name in COUNTERS:

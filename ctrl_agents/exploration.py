@@ -72,7 +72,12 @@ class Explorer:
         return self._rng.uniform(space.low.ravel(), space.high.ravel(), (n, space.low.size))
 
     def state(self) -> dict[str, Any]:
-        return {"held": self._held, "remaining": self._remaining, "steps": self._steps, "noise": self._noise.last}
+        return {
+            "held": self._held,
+            "remaining": self._remaining,
+            "steps": self._steps,
+            "noise": self._noise.last,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         self._held, self._remaining, self._steps = state["held"], state["remaining"], state["steps"]

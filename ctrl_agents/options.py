@@ -86,7 +86,9 @@ def _checked(name: str, value: Any) -> Any:
     names = [field.name for field in fields(Options)]
     if name not in names:
         close = difflib.get_close_matches(name, names, 1)
-        raise TypeError(f"unknown option {name!r}; " + (f"did you mean {close[0]!r}?" if close else f"use {names}"))
+        raise TypeError(
+            f"unknown option {name!r}; " + (f"did you mean {close[0]!r}?" if close else f"use {names}")
+        )
     if value is None:
         return None
     if name in CHOICES:
@@ -129,21 +131,32 @@ def _with_head(options: Options, continuous: bool) -> Options:
     if not options.actor:
         _refuse(options, ["behavior_cloning"], "actor=True")
     elif not continuous:
-        raise ValueError("actor=True and behavior_cloning need Box actions; with Discrete ones use conservative")
+        raise ValueError(
+            "actor=True and behavior_cloning need Box actions; with Discrete ones use conservative"
+        )
     else:
-        _refuse(options, ["double_q", "conservative"], "actor=False; an actor has twin critics and behavior_cloning")
+        _refuse(
+            options,
+            ["double_q", "conservative"],
+            "actor=False; an actor has twin critics and behavior_cloning",
+        )
     return options
 
 
 def _with_target(options: Options) -> Options:
     by_differences = options.head == "mlp" or options.difference or options.fd_step
     options = _filled(
-        options, diffusion="centered", order=1, max_handling="finite_difference" if by_differences else "exact"
+        options,
+        diffusion="centered",
+        order=1,
+        max_handling="finite_difference" if by_differences else "exact",
     )
     if options.max_handling != "finite_difference":
         _refuse(options, ["difference", "fd_step"], "max_handling='finite_difference'")
         return options
-    options = _filled(options, difference="coordinate" if options.head == "linear" or options.fd_step else "flow")
+    options = _filled(
+        options, difference="coordinate" if options.head == "linear" or options.fd_step else "flow"
+    )
     if options.difference == "flow":
         _refuse(options, ["fd_step"], "difference='coordinate'; the step along the flow is tau")
         if options.order == 2:
@@ -155,7 +168,9 @@ def _with_target(options: Options) -> Options:
 
 
 def _filled(options: Options, **defaults: Any) -> Options:
-    return replace(options, **{name: value for name, value in defaults.items() if getattr(options, name) is None})
+    return replace(
+        options, **{name: value for name, value in defaults.items() if getattr(options, name) is None}
+    )
 
 
 def _refuse(options: Options, names: Sequence[str], needs: str) -> None:

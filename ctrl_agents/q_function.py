@@ -54,7 +54,9 @@ class QFunction:
         values = np.zeros(len(rows))
         if learner := self._learner:
             scaled = learner.units.tensor(learner.plan.scaling.obs(rows))
-            values = learner.units.user_values(torch.cat([learner.value(part) for part in scaled.split(CHUNK)]))
+            values = learner.units.user_values(
+                torch.cat([learner.value(part) for part in scaled.split(CHUNK)])
+            )
         return values[0, ...] if single else values
 
     def q_values(self, obs: Any, action: Any = None) -> Array:
@@ -78,7 +80,9 @@ class QFunction:
         scaling, units = learner.plan.scaling, learner.units
         parts = []
         for obs, taken in zip(
-            units.tensor(scaling.obs(rows)).split(CHUNK), units.tensor(scaling.action(action)).split(CHUNK), strict=True
+            units.tensor(scaling.obs(rows)).split(CHUNK),
+            units.tensor(scaling.action(action)).split(CHUNK),
+            strict=True,
         ):
             q = learner.q(obs, taken)
             if learner.target.kappa:
@@ -90,5 +94,7 @@ class QFunction:
         """The gain K, (m, d), and the offset k, (m,), of the greedy policy a = k − K s where no bound holds."""
         self._require_healthy()
         if not (isinstance(self._learner, LinearLearner) and self._learner.is_quadratic):
-            raise ValueError("only a trained head='linear' with the default basis and Box actions has a linear policy")
+            raise ValueError(
+                "only a trained head='linear' with the default basis and Box actions has a linear policy"
+            )
         return self._learner.gain_and_offset()

@@ -54,7 +54,9 @@ class Scaling:
         else:
             (action_mean, action_scale), choices = _mean_and_spread(data.action), 0
         dt = float(np.median(data.dt))
-        scaling = cls(obs_mean, obs_scale, action_mean, action_scale, choices, rate_mean, rate_scale, dt, obs_scale)
+        scaling = cls(
+            obs_mean, obs_scale, action_mean, action_scale, choices, rate_mean, rate_scale, dt, obs_scale
+        )
         scaling.find_jump_size(data)
         return scaling
 

@@ -20,7 +20,7 @@ from ctrl_envs.checks import Array
 
 FilePath = str | os.PathLike[str]
 KEY = "ctrl_agents"
-VERSIONS = {"agent": 1}
+VERSIONS = {"agent": 1, "result": 1}
 
 
 def write_atomically(path: FilePath, content: bytes) -> None:
@@ -72,13 +72,17 @@ def _header(metadata: dict[str, str], kind: str) -> dict[str, Any]:
     if KEY not in metadata:
         raise ValueError("a safetensors file that ctrl-agents did not write")
     header = json.loads(metadata[KEY])
-    if header["format"] != kind:
-        raise ValueError(f"holds {header['format']!r}, not {kind!r}")
+    check_format(header, kind)
+    return header
+
+
+def check_format(header: dict[str, Any], kind: str) -> None:
+    if header.get("format") != kind:
+        raise ValueError(f"not a ctrl-agents {kind} file (its format is {header.get('format')!r})")
     if header["version"] > VERSIONS[kind]:
         raise ValueError(
             f"has format version {header['version']}, newer than this release's {VERSIONS[kind]}: upgrade ctrl-agents"
         )
-    return header
 
 
 def _unpack(item: Any, file: Any) -> Any:

@@ -68,7 +68,9 @@ class ReplayBuffer:
 
     def view(self) -> Transitions:
         """The rows in storage order, without a copy: later additions may overwrite them."""
-        return Transitions.trusted(dt=self.dt, **{name: rows[: len(self)] for name, rows in self._columns.items()})
+        return Transitions.trusted(
+            dt=self.dt, **{name: rows[: len(self)] for name, rows in self._columns.items()}
+        )
 
     def transitions(self) -> Transitions:
         """A copy of the rows, oldest first."""

@@ -51,7 +51,9 @@ class ProductBasis:
         return self._features(state)
 
     def outputs(self, state: Tensor, theta: Tensor) -> Tensor:
-        return self._features(state) @ theta.new_zeros(self._shape).index_put((self._feature, self._term), theta)
+        return self._features(state) @ theta.new_zeros(self._shape).index_put(
+            (self._feature, self._term), theta
+        )
 
     def expected(self, state: Tensor, terms: Tensor) -> Tensor:
         return (self._features(state).T.contiguous()[self._feature] * terms.T.contiguous()[self._term]).T
@@ -89,11 +91,15 @@ class CustomBasis:
         return self._at(state, self._probes[0])
 
     def outputs(self, state: Tensor, theta: Tensor) -> Tensor:
-        return torch.stack([self._at(state, probe) @ theta for probe in self._probes], dim=1) @ self._to_terms.T
+        return (
+            torch.stack([self._at(state, probe) @ theta for probe in self._probes], dim=1) @ self._to_terms.T
+        )
 
     def expected(self, state: Tensor, terms: Tensor) -> Tensor:
         shares = terms @ self._to_terms
-        return torch.stack([self._at(state, probe) * shares[:, [k]] for k, probe in enumerate(self._probes)]).sum(0)
+        return torch.stack(
+            [self._at(state, probe) * shares[:, [k]] for k, probe in enumerate(self._probes)]
+        ).sum(0)
 
     def check(self, state: Tensor, action: Tensor) -> None:
         direct = self(state, action)
@@ -132,7 +138,9 @@ def local_basis(kind: str, layout: dict[str, Any], actions: LinearActions, like:
     return ProductBasis(radial if kind == "rbf" else fourier, actions, keep)
 
 
-def lay_out(options: Options, scaling: Scaling, data: Transitions, rng: np.random.Generator) -> dict[str, Any]:
+def lay_out(
+    options: Options, scaling: Scaling, data: Transitions, rng: np.random.Generator
+) -> dict[str, Any]:
     """Place radial or Fourier features on the data. Other bases need no layout."""
     if options.basis not in ("rbf", "fourier"):
         return {}

@@ -78,7 +78,9 @@ class DeepLearner(Learner):
         return f"The likely cause is the step size: lower learning_rate (now {self.learning_rate:g}), or raise beta."
 
     def state(self, *, replay: bool) -> dict[str, Any]:
-        networks = {name: {**adam.state(), "slow": slow.flat} for name, (adam, slow) in self._networks.items()}
+        networks = {
+            name: {**adam.state(), "slow": slow.flat} for name, (adam, slow) in self._networks.items()
+        }
         return {"networks": networks, "bounds": self._bounds, "target": self.target.state(replay=replay)}
 
     def restore(self, state: dict[str, Any]) -> None:

@@ -32,7 +32,9 @@ class LinearLearner(Learner):
         scaling, kind = self.plan.scaling, self.options.basis
         like = torch.zeros((), dtype=torch.float64, device=parts.device)
         self.units = Units(0.0, scaling.rate_scale / self.plan.beta, like)  # a basis may lack a constant
-        self.actions = Choices(scaling.choices, like) if scaling.choices else PolynomialQuadratic(*self.action_bounds())
+        self.actions = (
+            Choices(scaling.choices, like) if scaling.choices else PolynomialQuadratic(*self.action_bounds())
+        )
         self._layout, states = layout, len(scaling.obs_mean)
         self.basis: bases.Basis
         if parts.basis is not None:
@@ -43,7 +45,9 @@ class LinearLearner(Learner):
             self.basis = bases.polynomial_basis(states, self.options.degree or 2, self.actions, parts.device)
         bases.check_size(self.basis.size)
         # A basis made for Q need not hold the drift.
-        for_drift = bases.polynomial_basis(states, 2, self.actions, parts.device) if parts.basis else self.basis
+        for_drift = (
+            bases.polynomial_basis(states, 2, self.actions, parts.device) if parts.basis else self.basis
+        )
         self.target = parts.make_target(self.plan, self.units, LinearDrift(for_drift, scaling, self.units))
         self.theta = like.new_zeros(self.basis.size)
         self.learning_rate = self.options.learning_rate or self.RATE
@@ -184,7 +188,9 @@ class LinearLearner(Learner):
             raise DivergenceError(f"the learned policy's value grows without bound. {self._advice()}")
         learned, exact = policy[:, 0] + policy[:, 1:] @ self.theta, equation.evaluate(policy)
         if (learned - exact).norm() > 0.25 * exact.norm():
-            message = "the gradient steps have not converged: call fit again, or use solver='policy_iteration'"
+            message = (
+                "the gradient steps have not converged: call fit again, or use solver='policy_iteration'"
+            )
             warnings.warn(message, DataWarning, stacklevel=2)
 
     def gain_and_offset(self) -> tuple[Array, Array]:

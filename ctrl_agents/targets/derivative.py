@@ -7,7 +7,14 @@ import torch
 from torch import Tensor
 
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.maths.residual import Derivatives, Function, Moments, generator, q_target, second_order_weights
+from ctrl_agents.maths.residual import (
+    Derivatives,
+    Function,
+    Moments,
+    generator,
+    q_target,
+    second_order_weights,
+)
 from ctrl_agents.plan import Plan
 from ctrl_agents.scaling import Rows
 from ctrl_agents.targets.base import Batch, Target, Units

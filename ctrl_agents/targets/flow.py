@@ -53,7 +53,9 @@ class FlowTarget(Target):
 
     def _widen(self, rows: Rows) -> None:
         seen = np.concatenate([rows.obs.T, (rows.obs + rows.step).T], axis=1).copy()
-        self._range = np.array([np.minimum(self._range[0], seen.min(1)), np.maximum(self._range[1], seen.max(1))])
+        self._range = np.array(
+            [np.minimum(self._range[0], seen.min(1)), np.maximum(self._range[1], seen.max(1))]
+        )
 
     def prepare(self, data: Transitions, index: Array, rows: Rows) -> Batch:
         tau, beta = self.plan.tau, self.plan.beta
@@ -94,7 +96,12 @@ class FlowTarget(Target):
 
     def state(self, *, replay: bool) -> dict[str, Any]:
         events = self._events.state() if replay else {}
-        return {"drift": self._drift.state(), "range": self._range, "stretched": self._stretched, "events": events}
+        return {
+            "drift": self._drift.state(),
+            "range": self._range,
+            "stretched": self._stretched,
+            "events": events,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         self._drift.restore(state["drift"])

@@ -16,6 +16,7 @@ class Logger:
     def __init__(self, folder: FilePath | None) -> None:
         self.folder = folder
         self.latest: dict[str, float] = {}
+        self.labels: dict[str, Any] = {}  # more columns for the HParams table
         self._writer: SummaryWriter | None = None
         self._clock: tuple[float, int] | None = None
 
@@ -42,15 +43,16 @@ class Logger:
             self.record({"time/fps": (step - self._clock[1]) / (time.perf_counter() - self._clock[0])}, step)
         self.start_clock(step)
 
-    def record_settings(self, settings: Mapping[str, Any], metrics: Mapping[str, float], step: int) -> None:
-        """Fill this run's row of the HParams table."""
+    def record_settings(self, settings: Mapping[str, Any]) -> None:
+        """Fill this run's row of the HParams table, whose metrics are then the last of each scalar."""
         if writer := self.writer:
-            plain = {
-                name: value if isinstance(value, int | float) else str(value)
-                for name, value in settings.items()
-                if value is not None
-            }
-            writer.add_hparams(plain, dict(metrics), run_name=".", global_step=step)
+            from torch.utils.tensorboard.summary import hparams
+
+            named = {**self.labels, **settings}
+            plain = {name: v if isinstance(v, int | float) else str(v) for name, v in named.items()}
+            # The row alone: with a table layout too, one run's columns would hide those of the others.
+            assert writer.file_writer
+            writer.file_writer.add_summary(hparams(plain, {})[1])
 
     def flush(self) -> None:
         if self._writer:

@@ -25,6 +25,7 @@ class Trainer:
         self._batch_size = learner.options.batch_size or 0
         self._per_block = max(1, BLOCK_ROWS // self._batch_size)
         self.updates = 0
+        self.planned = self.remaining = 0  # updates of the current fit
         self.pace = 1.0
         self._online_updates = 0
         self._next_study = 0
@@ -52,14 +53,20 @@ class Trainer:
         self.learner.study(data, self._rng, offline=True)
         self._pending, self._next_study = [], 0
 
-    def offline(self, data: Transitions, steps: int) -> Iterator[None]:
-        """Take `steps` updates on studied data, with a step size that falls to 0. Yields after each."""
-        blocks = self._blocks(data, steps)
-        for done in range(steps):
-            if done % self._per_block == 0:
-                batches = self._split(next(blocks))
-            self._step(batches[done % self._per_block], 1 - done / steps)
-            yield
+    def begin_fit(self, steps: int | None) -> None:
+        """Plan `steps` updates. Without a number: the rest of a fit that was stopped, or else the default."""
+        if steps or not self.remaining:
+            self.planned = self.remaining = steps or self.learner.default_steps
+
+    def offline(self, data: Transitions) -> Iterator[None]:
+        """Take the planned updates on studied data, with a step size that falls to 0. Yields after each."""
+        for block in self._blocks(data, self.remaining):
+            for batch in self._split(block):
+                self._step(batch, self.remaining / self.planned)
+                self.remaining -= 1
+                yield
+                if not self.remaining:
+                    return
 
     def _blocks(self, data: Transitions, steps: int) -> Iterator[Batch]:
         usable, size = self.learner.target.usable(data), self._per_block * self._batch_size
@@ -103,6 +110,8 @@ class Trainer:
         return {
             "learner": self.learner.state(replay=replay),
             "updates": self.updates,
+            "planned": self.planned,
+            "remaining": self.remaining,
             "online_updates": self._online_updates,
             "next_study": self._next_study if replay else 0,
             "pending": self._pending if replay else [],
@@ -111,6 +120,9 @@ class Trainer:
     def restore(self, state: dict[str, Any]) -> None:
         self.learner.restore(state["learner"])
         self.updates, self._online_updates = state["updates"], state["online_updates"]
+        self.planned, self.remaining = state["planned"], state["remaining"]
         self._next_study = state["next_study"]
         tensor = self.learner.units.tensor
-        self._pending = [{name: tensor(column) for name, column in batch.items()} for batch in state["pending"]]
+        self._pending = [
+            {name: tensor(column) for name, column in batch.items()} for batch in state["pending"]
+        ]

@@ -1,0 +1,1 @@
+name: phibe_q

@@ -1,0 +1,1 @@
+name: q_learning

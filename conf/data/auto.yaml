@@ -1,0 +1,2 @@
+# Independent transitions from an SDE env; online learning on any other.
+kind: auto

@@ -1,0 +1,2 @@
+# The agent gathers its own data, for `steps` steps.
+kind: online

@@ -1,0 +1,2 @@
+# Whole episodes under the behaviour policy.
+kind: trajectories

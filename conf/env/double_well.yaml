@@ -1,0 +1,2 @@
+id: ctrl/DoubleWell-v0
+params: {discrete: null, sigma: null, duration: null}

@@ -215,9 +215,7 @@ class Agent(QFunction):
         assert self._learner
         plan = self._learner.plan
         stride = self.dt if independent else plan.stride
-        return explorer.perturb(
-            self._greedy(rows), self.exploration_rate, stride, 2 * plan.scaling.action_scale
-        )
+        return explorer.perturb(self._greedy(rows), self.exploration_rate, stride, plan.scaling.action_scale)
 
     # Learning online
 

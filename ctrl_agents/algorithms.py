@@ -34,7 +34,9 @@ class PhiBEQ(Agent):
         assert options.diffusion and options.order
         if options.difference == "flow":
             confine = options.basis not in ("polynomial", "custom")
-            return FlowTarget(plan, units, drift, options.diffusion, confine=confine)
+            return FlowTarget(
+                plan, units, drift, options.diffusion, confine=confine, paired=options.head == "linear"
+            )
         by: Derivatives = derivatives.exact
         if options.difference == "coordinate":
             step = options.fd_step or (1e-4 if options.head == "linear" else 0.05)  # networks are float32

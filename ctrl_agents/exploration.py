@@ -19,6 +19,8 @@ class Explorer:
 
     def __init__(self, space: ActionSpace, dt: float, rng: np.random.Generator) -> None:
         self._space, self._dt, self._rng = space, dt, rng
+        bounded = isinstance(space, Box) and space.is_bounded()
+        self._half_range = space.high.ravel() / 2 - space.low.ravel() / 2 if bounded else None
         self._noise = CorrelatedNoise()
         self._held = np.zeros(0)
         self._remaining = np.zeros(0, np.int64)  # steps left in each env copy's burst
@@ -42,29 +44,31 @@ class Explorer:
         space, ending = self._space, min(1.0, self._dt / stride)
         if isinstance(space, Box):
             self._noise.correlation_time = stride
-            half = (space.high.ravel() / 2 - space.low.ravel() / 2) if space.is_bounded() else spread
-            greedy = greedy + self.NOISE * half * self._noise.sample(greedy.shape, self._dt, self._rng)
-            if not space.is_bounded():
+            size = self.NOISE * (spread if self._half_range is None else self._half_range)
+            greedy = greedy + size * self._noise.sample(greedy.shape, self._dt, self._rng)
+            if self._half_range is None:
                 return greedy
         chance = share * ending / (1 - share + share * ending)
         self._start_bursts(len(greedy), chance, lambda k: self._rng.geometric(ending, k))
-        if (bursting := self._remaining > 0).any():
+        if np.count_nonzero(self._remaining):
+            bursting = self._remaining > 0
             greedy[bursting] = self._held[bursting]
-            self._remaining[bursting] -= 1
+            self._remaining -= bursting
         return greedy
 
     def _start_bursts(self, n: int, chance: float, lengths: Callable[[int], Array]) -> None:
         if len(self._remaining) != n:
             self._held, self._remaining = self.uniform(n), np.zeros(n, np.int64)
-        if (starting := (self._remaining == 0) & (self._rng.random(n) < chance)).any():
-            k = int(starting.sum())
+        if np.count_nonzero(starting := self._rng.random(n) < chance):
+            starting &= self._remaining == 0
+            k = np.count_nonzero(starting)
             self._held[starting], self._remaining[starting] = self.uniform(k), lengths(k)
 
     def uniform(self, n: int) -> Array:
         space = self._space
         if not isinstance(space, Box):
             return space.start + self._rng.integers(space.n, size=n)
-        if not space.is_bounded():
+        if self._half_range is None:
             raise ValueError(
                 f"cannot explore the unbounded action space {space} with no data: give it bounds (with "
                 "gymnasium.wrappers.TransformAction, say), or call fit first"

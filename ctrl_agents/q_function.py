@@ -1,5 +1,6 @@
 """The reading side of an agent: actions and values, in the user's units."""
 
+import math
 from typing import Any
 
 import gymnasium as gym
@@ -40,7 +41,7 @@ class QFunction:
         if self._learner:
             scaling = self._learner.plan.scaling
             action = scaling.user_action(self._learner.greedy_rows(scaling.obs(rows)))
-            if np.isnan(action).any():
+            if not scaling.choices and math.isnan(action.sum()):
                 raise ValueError("obs is so far beyond the data that Q overflows there")
             return action
         if not isinstance(space, Box):

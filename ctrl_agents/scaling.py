@@ -76,7 +76,7 @@ class Scaling:
 
     def action_inputs(self, action: Array) -> Array:
         """Scaled actions as (n, k) real inputs of a model."""
-        return np.eye(self.choices)[action] if self.choices else action
+        return np.eye(self.choices).take(action, axis=0) if self.choices else action
 
     def jumps(self, step: Array, dt: Array) -> Array:
         return (np.abs(step) > self.jump_size * np.maximum(dt / self.dt, 1.0)[:, None]).any(axis=1)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ctrl_agents.maths.box_qp import maximise
 from ctrl_agents.maths.regression import monomial_table, monomials
+from ctrl_envs.checks import Array
 
 TAIL = 20.0  # the softmax policy is cut where it has fallen to exp(−TAIL)
 NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
@@ -28,6 +29,9 @@ class ActionModel(Protocol):
 
     def greedy(self, out: Tensor) -> Tensor:
         """The best action of each row."""
+
+    def greedy_array(self, out: Array) -> Array:
+        """`greedy` for arrays."""
 
     def best(self, out: Tensor) -> Tensor:
         """max Q, (n,)."""
@@ -55,6 +59,9 @@ class Choices:
     def greedy(self, out: Tensor) -> Tensor:
         return out.argmax(dim=1)
 
+    def greedy_array(self, out: Array) -> Array:
+        return out.argmax(axis=1)
+
     def best(self, out: Tensor) -> Tensor:
         return out.amax(dim=1)
 
@@ -80,6 +87,9 @@ class Quadratic:
 
     def greedy(self, out: Tensor) -> Tensor:
         return maximise(*self.concave_parts(out), self.low, self.high)
+
+    def greedy_array(self, out: Array) -> Array:
+        return self.greedy(self.low.new_tensor(out)).cpu().numpy()
 
     def best(self, out: Tensor) -> Tensor:
         return self.q(out, self.greedy(out))
@@ -133,6 +143,31 @@ class FactoredQuadratic(Quadratic):
         return torch.cat(
             [torch.ones_like(out[:, :1]), action, (action[:, :, None] * -turned).flatten(1)], dim=1
         )
+
+
+class FactoredParabola(FactoredQuadratic):
+    """The same for one action, the usual case, in a third of the operations."""
+
+    def __init__(self, low: Tensor, high: Tensor) -> None:
+        super().__init__(low, high)
+        self._limits = float(low), float(high)
+
+    def greedy_array(self, out: Array) -> Array:
+        peak = out[:, 1:2] / (out[:, 2:] ** 2 + self.FLOOR)
+        return np.minimum(np.maximum(peak, self._limits[0]), self._limits[1])
+
+    def best(self, out: Tensor) -> Tensor:
+        c, g, factor = out.T.contiguous()
+        P = factor.square() + self.FLOOR
+        action = (g / P).clamp(*self._limits)
+        return torch.addcmul(c, action, torch.addcmul(g, P, action, value=-0.5))
+
+    def q(self, out: Tensor, action: Tensor) -> Tensor:
+        (c, g, factor), action = out.unbind(1), action[:, 0]
+        return torch.addcmul(c, action, torch.addcmul(g, factor.square() + self.FLOOR, action, value=-0.5))
+
+    def slope(self, out: Tensor, action: Tensor) -> Tensor:
+        return torch.cat([torch.ones_like(action), action, -action.square() * out[:, 2:]], dim=1)
 
 
 class PolynomialQuadratic(Quadratic):

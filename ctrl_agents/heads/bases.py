@@ -17,7 +17,7 @@ from ctrl_agents.scaling import Scaling
 
 MAX_FEATURES = 3000
 LinearActions = Choices | PolynomialQuadratic
-UserBasis = Callable[[Tensor, Tensor], Tensor]
+UserBasis = Callable[[Tensor, Tensor], Tensor | list[Tensor]]
 
 
 class Basis(Protocol):
@@ -80,8 +80,12 @@ class CustomBasis:
         state = state * state.new_tensor(scaling.obs_scale) + state.new_tensor(scaling.obs_mean)
         action = action.reshape(len(state), -1) * state.new_tensor(scaling.action_scale)
         features = self._function(state, action + state.new_tensor(scaling.action_mean))
+        if isinstance(features, list | tuple) and all(isinstance(column, Tensor) for column in features):
+            features = torch.column_stack(features)
         if not isinstance(features, Tensor) or features.ndim != 2 or len(features) != len(state):
-            raise ValueError("basis must map tensors of states (n, d) and actions (n, m) to a tensor (n, p)")
+            raise ValueError(
+                "basis must map tensors of states (n, d) and actions (n, m) to a tensor (n, p) or its columns"
+            )
         return features.to(state)
 
     def _at(self, state: Tensor, probe: Tensor) -> Tensor:

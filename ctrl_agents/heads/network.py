@@ -11,9 +11,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import expit
 from torch import Tensor
 from torch.nn.functional import silu
 
+from ctrl_envs.checks import Array
+
+FEW_ROWS, CACHED_ROWS = 16, 512
 Tape = list[tuple[Tensor, Tensor]]  # each layer's input and output
 silu_backward = torch.ops.aten.silu_backward.default
 
@@ -24,6 +28,7 @@ class Network:
     def __init__(self, sizes: Sequence[int], flat: Tensor) -> None:
         self.sizes, self.flat = list(sizes), flat
         self.layers = self.split(flat)
+        self._arrays = [(w.numpy(), b.numpy()) for w, b in self.layers] if flat.is_cpu else []
 
     @classmethod
     def random(cls, sizes: Sequence[int], rng: np.random.Generator, like: Tensor) -> "Network":
@@ -37,11 +42,20 @@ class Network:
             last.mul_(0.01)
         return network
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy must have its own views of its own parameters."""
+        return Network, (self.sizes, self.flat)
+
     def split(self, flat: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Views of each layer's weight (inputs, outputs) and bias."""
+        """Views of each layer's weight (inputs, outputs) and bias.
+
+        Weights are stored along their longer side: a thin layer multiplies several times faster that way.
+        """
+        layers = []
         shapes = list(pairwise(self.sizes))
-        blocks = flat.split([(a + 1) * b for a, b in shapes])
-        return [(block[:-b].view(a, b), block[-b:]) for block, (a, b) in zip(blocks, shapes, strict=True)]
+        for block, (a, b) in zip(flat.split([(a + 1) * b for a, b in shapes]), shapes, strict=True):
+            layers.append((block[:-b].view(a, b) if a <= b else block[:-b].view(b, a).T, block[-b:]))
+        return layers
 
     def copy(self) -> "Network":
         return Network(self.sizes, self.flat.clone())
@@ -51,6 +65,19 @@ class Network:
             x = silu(torch.addmm(bias, x, weight))
         weight, bias = self.layers[-1]
         return torch.addmm(bias, x, weight)
+
+    def of_array(self, x: Array) -> Array:
+        """The same function on arrays. For a few rows NumPy, on the same memory, has far less overhead."""
+        if len(x) > FEW_ROWS or not self._arrays:
+            parts = torch.as_tensor(x, dtype=self.flat.dtype, device=self.flat.device).split(CACHED_ROWS)
+            return torch.cat([self(part) for part in parts]).cpu().numpy()
+        x = x.astype(np.float32)
+        for weight, bias in self._arrays[:-1]:
+            x = x.dot(weight)
+            x += bias
+            x *= expit(x)
+        weight, bias = self._arrays[-1]
+        return x.dot(weight) + bias
 
     def record(self, x: Tensor) -> tuple[Tensor, Tape]:
         """The output, and what a backward pass needs."""

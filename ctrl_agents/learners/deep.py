@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctrl_agents.heads.actions import Choices, FactoredQuadratic
+from ctrl_agents.heads.actions import Choices, FactoredParabola, FactoredQuadratic
 from ctrl_agents.heads.network import Adam, Network, overwrite
 from ctrl_agents.learners.base import Learner, Parts
 from ctrl_agents.scaling import Rows
 from ctrl_agents.targets.base import Batch, Units
 from ctrl_agents.targets.drift import NetworkDrift
+from ctrl_envs.checks import Array
 
 
 class DeepLearner(Learner):
@@ -51,7 +52,8 @@ class DeepLearner(Learner):
         if choices := self.plan.scaling.choices:
             self.actions = Choices(choices, self.units.like)
             return self._add_network(name, self._states, choices)
-        self.actions = quadratic = FactoredQuadratic(*self.action_bounds())
+        low, high = self.action_bounds()
+        self.actions = quadratic = (FactoredParabola if len(low) == 1 else FactoredQuadratic)(low, high)
         return self._add_network(name, self._states, quadratic.width, quadratic.initial_outputs())
 
     def _follow(self) -> None:
@@ -102,6 +104,9 @@ class QNetwork(DeepLearner):
 
     def outputs(self, obs: Tensor) -> Tensor:
         return self.network(obs)
+
+    def greedy_rows(self, obs: Array) -> Array:
+        return self.actions.greedy_array(self.network.of_array(obs))
 
     def _slow_value(self, obs: Tensor) -> Tensor:
         if self.options.double_q:

@@ -81,11 +81,11 @@ class NetworkDrift(Drift):
         sizes = [d + (scaling.choices or len(scaling.action_mean)), *hidden, d]
         self._optimiser = Adam(Network.random(sizes, rng, units.like))
 
-    def _inputs(self, obs: Array, action: Array) -> Tensor:
-        return self._units.tensor(np.hstack([obs, self._scaling.action_inputs(action)]))
+    def _inputs(self, obs: Array, action: Array) -> Array:
+        return np.concatenate([obs, self._scaling.action_inputs(action)], axis=1, dtype=np.float32)
 
     def __call__(self, obs: Array, action: Array) -> Array:
-        return self._optimiser.network(self._inputs(obs, action)).cpu().numpy() * np.float64(self._speed)
+        return self._optimiser.network.of_array(self._inputs(obs, action)) * np.float64(self._speed)
 
     def fit(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
         if self._optimiser.steps and not offline:
@@ -96,12 +96,12 @@ class NetworkDrift(Drift):
             self._descend(rows, self.RATE * (1 - done / rounds))
 
     def track(self, rows: Rows) -> None:
-        self._descend(rows.take(slice(4 * self.BATCH)), self.RATE / 10)
+        self._descend(rows.take(slice(2 * self.BATCH)), self.RATE / 10)
 
     def _descend(self, rows: Rows, learning_rate: float) -> None:
         weights = (~rows.jump * rows.dt / (self._scaling.dt * self.BATCH))[:, None]
         rates = rows.step / (rows.dt[:, None] * self._speed)
-        columns = self._inputs(rows.obs, rows.action), self._units.tensor(rates), self._units.tensor(weights)
+        columns = map(self._units.tensor, (self._inputs(rows.obs, rows.action), rates, weights))
         for inputs, rate, weight in zip(*(column.split(self.BATCH) for column in columns), strict=True):
             fitted, tape = self._optimiser.network.record(inputs)
             self._optimiser.step(tape, (fitted - rate) * weight, learning_rate)

@@ -23,15 +23,18 @@ class FlowTarget(Target):
 
     Args:
         confine: Whether to keep p± within the range of the data. A network must not be asked beyond it.
+        paired: Whether to take both p₊ and p₋. p₊ alone has the same mean, more noise and half the cost.
     """
 
     kappa: float
 
-    def __init__(self, plan: Plan, units: Units, drift: Drift, diffusion: str, *, confine: bool) -> None:
+    def __init__(
+        self, plan: Plan, units: Units, drift: Drift, diffusion: str, *, confine: bool, paired: bool
+    ) -> None:
         super().__init__(plan, units)
         self.kappa = plan.beta + 1 / plan.tau
         self.span = 1 / self.kappa
-        self._drift, self._diffusion, self._confine = drift, diffusion, confine
+        self._drift, self._diffusion, self._confine, self._paired = drift, diffusion, confine, paired
         self._events = Events(plan)
         self._stretched = False  # whether τ differs from the data's Δt
         self._range = np.array([np.inf, -np.inf])[:, None] * np.ones_like(plan.scaling.obs_mean)
@@ -87,7 +90,10 @@ class FlowTarget(Target):
         if self._diffusion == "none":
             return centre[:, None], np.ones((len(dt), 1))
         spread = np.sqrt(tau / dt) * (rows.step - dt * drift)
-        return np.stack([centre + spread, centre - spread], axis=1), np.full((len(dt), 2), 0.5)
+        signs = SIGNS if self._paired else SIGNS[:1]
+        return centre[:, None] + signs[:, None] * spread[:, None], np.full(
+            (len(dt), len(signs)), 1 / len(signs)
+        )
 
     def _along_increment(self, rows: Rows) -> tuple[Array, Array]:
         """The raw moments with no model. One weight is negative for τ > Δt, which can be unstable."""

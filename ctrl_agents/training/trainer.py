@@ -18,6 +18,7 @@ BLOCK_ROWS = 8192  # rows are drawn and prepared for many batches at once, which
 
 class Trainer:
     STUDY_EVERY = 512  # updates; less often once the buffer is large
+    REUSE, POOL_SAMPLES = 4, 8  # online, a prepared row is drawn about 4 times over 8 blocks
     SETTLING = 2000  # online, the step size falls like 1/√t after this many updates
 
     def __init__(self, learner: Learner, rng: np.random.Generator) -> None:
@@ -29,6 +30,7 @@ class Trainer:
         self.pace = 1.0
         self._online_updates = 0
         self._next_study = 0
+        self._pool: Batch = {}
         self._pending: list[Batch] = []
 
     def _prepare(self, data: Transitions, index: Array, *, track: bool = False) -> Batch:
@@ -51,7 +53,7 @@ class Trainer:
         """Turn to a fixed data set."""
         self.learner.target.usable(data)
         self.learner.study(data, self._rng, offline=True)
-        self._pending, self._next_study = [], 0
+        self._pool, self._pending, self._next_study = {}, [], 0
 
     def begin_fit(self, steps: int | None) -> None:
         """Plan `steps` updates. Without a number: the rest of a fit that was stopped, or else the default."""
@@ -73,25 +75,41 @@ class Trainer:
         if 2 * len(usable) > steps * self._batch_size:
             while True:
                 yield self._prepare(data, usable[self._rng.integers(len(usable), size=size)])
-        # Each row will be drawn several times, so prepare it once.
-        parts = [self._prepare(data, usable[start : start + size]) for start in range(0, len(usable), size)]
-        table = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
-        del parts
+        table = self._table(data, usable)  # each row will be drawn several times, so prepare it once
         while True:
-            index = self.learner.units.tensor(self._rng.integers(len(usable), size=size))
-            yield {name: column.index_select(0, index) for name, column in table.items()}
+            yield self._draw(table)
+
+    def _table(self, data: Transitions, index: Array) -> Batch:
+        parts = [
+            self._prepare(data, index[start : start + BLOCK_ROWS])
+            for start in range(0, len(index), BLOCK_ROWS)
+        ]
+        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+    def _draw(self, table: Batch) -> Batch:
+        index = self._rng.integers(len(table["obs"]), size=self._per_block * self._batch_size)
+        return {
+            name: column.index_select(0, self.learner.units.tensor(index)) for name, column in table.items()
+        }
 
     def online(self, buffer: ReplayBuffer) -> None:
         """Take one update on a buffer that is still growing."""
         if not self._pending:
-            data = buffer.view()
-            if self.updates >= self._next_study:
-                self.learner.study(data, self._rng, offline=False)
-                self._next_study = self.updates + max(self.STUDY_EVERY, len(data) // 250)
-            index = self._rng.integers(len(data), size=self._per_block * self._batch_size)
-            self._pending = self._split(self._prepare(data, index, track=True))
+            self._renew_pool(buffer.view())
+            self._pending = self._split(self._draw(self._pool))
         self._step(self._pending.pop(), 1 / math.sqrt(1 + self._online_updates / self.SETTLING))
         self._online_updates += 1
+
+    def _renew_pool(self, data: Transitions) -> None:
+        """Batches come from a pool of prepared rows, the oldest of which make way for a new random sample."""
+        if self.updates >= self._next_study:
+            self.learner.study(data, self._rng, offline=False)
+            self._next_study = self.updates + max(self.STUDY_EVERY, len(data) // 250)
+        fresh = self._per_block * self._batch_size // self.REUSE
+        if not self._pool:
+            self._pool = self._table(data, self._rng.integers(len(data), size=self.POOL_SAMPLES * fresh))
+        new = self._prepare(data, self._rng.integers(len(data), size=fresh), track=True)
+        self._pool = {name: torch.cat([column[fresh:], new[name]]) for name, column in self._pool.items()}
 
     def metrics(self) -> dict[str, float]:
         """The last update, in the user's units."""
@@ -114,6 +132,7 @@ class Trainer:
             "remaining": self.remaining,
             "online_updates": self._online_updates,
             "next_study": self._next_study if replay else 0,
+            "pool": self._pool if replay else {},
             "pending": self._pending if replay else [],
         }
 
@@ -122,7 +141,7 @@ class Trainer:
         self.updates, self._online_updates = state["updates"], state["online_updates"]
         self.planned, self.remaining = state["planned"], state["remaining"]
         self._next_study = state["next_study"]
-        tensor = self.learner.units.tensor
-        self._pending = [
-            {name: tensor(column) for name, column in batch.items()} for batch in state["pending"]
-        ]
+        self._pool, *self._pending = (
+            {name: self.learner.units.tensor(column) for name, column in batch.items()}
+            for batch in (state["pool"], *state["pending"])
+        )

@@ -6,6 +6,8 @@ from ctrl_envs.behaviour import Behaviour, NoisyFeedback, Uniform
 from ctrl_envs.double_well import DoubleWellEnv
 from ctrl_envs.env import SDEEnv
 from ctrl_envs.lqr import LQREnv
+from ctrl_envs.merton import MertonEnv
+from ctrl_envs.oscillator import OscillatorEnv
 from ctrl_envs.pendulum import PendulumEnv
 from ctrl_envs.rollout import episode_returns
 from ctrl_envs.sde import SDE, LinearSDE
@@ -16,7 +18,9 @@ __all__ = [
     "DoubleWellEnv",
     "LQREnv",
     "LinearSDE",
+    "MertonEnv",
     "NoisyFeedback",
+    "OscillatorEnv",
     "PendulumEnv",
     "SDEEnv",
     "Uniform",
@@ -27,3 +31,5 @@ register("ctrl/LQR-v0", "ctrl_envs:LQREnv")
 register("ctrl/Pendulum-v0", "ctrl_envs:PendulumEnv")
 register("ctrl/PendulumContinuous-v0", "ctrl_envs:PendulumEnv", kwargs={"discrete": False})
 register("ctrl/DoubleWell-v0", "ctrl_envs:DoubleWellEnv")
+register("ctrl/Oscillator-v0", "ctrl_envs:OscillatorEnv")
+register("ctrl/Merton-v0", "ctrl_envs:MertonEnv")

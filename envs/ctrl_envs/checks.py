@@ -29,13 +29,14 @@ def count(name: str, value: Any, *, least: int = 1) -> int:
 def finite(name: str, value: Any) -> Array:
     """Return `value` as a new float64 array, if all of it is finite."""
     try:
-        if np.iscomplexobj(value):
+        array = np.asarray(value)
+        if array.dtype.kind == "c":
             raise TypeError("it is complex")
-        array = np.array(value, dtype=np.float64)
+        array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
     good = np.isfinite(array)
-    if not good.all():
+    if np.count_nonzero(good) != good.size:
         where = f", first at index {np.argwhere(~good)[0].tolist()}" if array.ndim else ""
         raise ValueError(f"{name} holds NaN or infinite values{where}")
     return array

@@ -1,0 +1,2 @@
+id: ctrl/Oscillator-v0
+params: {discrete: null, sigma: null, duration: null}

@@ -1,18 +1,26 @@
 """Off-policy reinforcement learning for continuous-time systems, at any sampling rate."""
 
-from ctrl_agents.algorithms import PhiBEQ, QLearning, load
+from ctrl_agents.algorithms import AdvantageUpdating, PhiBEQ, QLearning, load
 from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.collect import collect
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DataWarning, DivergenceError
+from ctrl_agents.offline.policy_value import policy_value
+from ctrl_agents.training.callbacks import Checkpoint, Evaluation
+from ctrl_agents.training.evaluation import evaluate
 
 __all__ = [
+    "AdvantageUpdating",
+    "Checkpoint",
     "DataWarning",
     "DivergenceError",
+    "Evaluation",
     "PhiBEQ",
     "QLearning",
     "ReplayBuffer",
     "Transitions",
     "collect",
+    "evaluate",
     "load",
+    "policy_value",
 ]

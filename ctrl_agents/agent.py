@@ -20,9 +20,10 @@ from ctrl_agents.env_info import AnyEnv, autoreset_mode, read_dt, read_number, s
 from ctrl_agents.errors import DataWarning, DivergenceError
 from ctrl_agents.exploration import Explorer
 from ctrl_agents.heads.bases import lay_out
+from ctrl_agents.learners.actor_critic import ActorCritic
 from ctrl_agents.learners.base import Learner, Parts
-from ctrl_agents.learners.deep import QNetwork
 from ctrl_agents.learners.linear import LinearLearner
+from ctrl_agents.learners.q_network import QNetwork
 from ctrl_agents.options import Options, resolve
 from ctrl_agents.plan import Plan
 from ctrl_agents.q_function import QFunction
@@ -33,7 +34,6 @@ from ctrl_agents.targets.drift import Drift
 from ctrl_agents.training.interaction import Interaction
 from ctrl_agents.training.logger import Logger
 from ctrl_agents.training.trainer import Trainer
-from ctrl_envs.actions import action_rows
 from ctrl_envs.checks import Array, count, positive
 
 Callback = Callable[[Any], bool | None]
@@ -88,6 +88,7 @@ class Agent(QFunction):
         elif options.get("basis") == "custom":
             raise ValueError("this agent has a basis of your own: pass that function as basis=")
         self.options = resolve(options, self.action_space, phibe=self.uses_generator)
+        self._check_options()
         self.device = _usable_device(device)
         self.seed = (
             int(np.random.default_rng().integers(2**31)) if seed is None else count("seed", seed, least=0)
@@ -113,8 +114,11 @@ class Agent(QFunction):
     def _make_target(self, plan: Plan, units: Units, drift: Drift) -> Target:
         raise NotImplementedError
 
+    def _check_options(self) -> None:
+        """Refuse options that this algorithm has no use for."""
+
     def _make_network_learner(self, parts: Parts) -> Learner:
-        return QNetwork(parts)
+        return ActorCritic(parts) if self.options.actor else QNetwork(parts)
 
     # What was chosen
 
@@ -157,10 +161,13 @@ class Agent(QFunction):
             settings.update(tau=learner.plan.tau if self.uses_generator else None)
         return {name: value for name, value in settings.items() if value is not None}
 
-    def _build(self, plan: Plan, layout: dict[str, Any]) -> Trainer:
-        parts = Parts(
+    def _parts(self, plan: Plan) -> Parts:
+        return Parts(
             plan, self.options, self.action_space, self.device, self._rng, self._make_target, self._basis
         )
+
+    def _build(self, plan: Plan, layout: dict[str, Any]) -> Trainer:
+        parts = self._parts(plan)
         learner = (
             LinearLearner(parts, layout)
             if self.options.head == "linear"
@@ -317,7 +324,9 @@ class Agent(QFunction):
         The linear head uses policy iteration, which needs no `steps`, unless `solver="sgd"`.
         """
         self._require_healthy()
-        data = self._checked(data)
+        if not isinstance(data, Transitions):
+            raise TypeError(f"data must be Transitions, got {type(data).__name__}")
+        data = data.for_spaces(self.observation_space, self.action_space)
         steps = None if steps is None else count("steps", steps)
         trainer = self._trainer or self._start(
             Plan.choose(data, self.action_space, self.options, self._rng), data
@@ -340,19 +349,6 @@ class Agent(QFunction):
                 data, self._rng, finished=trainer.planned - trainer.remaining >= learner.default_steps
             )
         return self
-
-    def _checked(self, data: Transitions) -> Transitions:
-        if not isinstance(data, Transitions):
-            raise TypeError(f"data must be Transitions, got {type(data).__name__}")
-        if not len(data):
-            raise ValueError("data has no rows")
-        if data.obs.shape[1] != self._width:
-            raise ValueError(
-                f"obs has {data.obs.shape[1]} columns, but the observation space has {self._width}"
-            )
-        return Transitions.trusted(
-            **{**data.columns(), "action": action_rows(self.action_space, data.action, len(data))}
-        )
 
     def _descend(self, trainer: Trainer, data: Transitions) -> Generator[None, None, None]:
         for _ in trainer.offline(data):

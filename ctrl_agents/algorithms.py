@@ -9,6 +9,8 @@ from ctrl_agents import storage
 from ctrl_agents.agent import Agent
 from ctrl_agents.env_info import AnyEnv
 from ctrl_agents.heads.bases import UserBasis
+from ctrl_agents.learners.advantage import AdvantageLearner
+from ctrl_agents.learners.base import Learner, Parts
 from ctrl_agents.maths import derivatives
 from ctrl_agents.maths.residual import Derivatives
 from ctrl_agents.plan import Plan
@@ -41,6 +43,8 @@ class PhiBEQ(Agent):
         if options.difference == "coordinate":
             step = options.fd_step or (1e-4 if options.head == "linear" else 0.05)  # networks are float32
             by = partial(derivatives.coordinate_differences, step=step)
+        elif options.basis == "polynomial" and (options.degree or 2) <= 2:
+            by = partial(derivatives.exact, for_many=derivatives.quadratic_differences)
         return DerivativeTarget(plan, units, drift, by, options.diffusion, options.order)
 
 
@@ -51,7 +55,25 @@ class QLearning(Agent):
         return BellmanTarget(plan, units)
 
 
-ALGORITHMS: dict[str, type[Agent]] = {cls.__name__: cls for cls in (PhiBEQ, QLearning)}
+class AdvantageUpdating(QLearning):
+    """Advantage updating (Tallec, Blier and Ollivier): Q-learning with Q = V + Δt·A, for a small Δt."""
+
+    def _check_options(self) -> None:
+        options = self.options
+        unusable = {
+            "head='linear'": options.head == "linear",
+            "max_handling='softmax'": options.max_handling == "softmax",
+            **{name: getattr(options, name) for name in ("actor", "double_q", "conservative")},
+        }
+        for name, given in unusable.items():
+            if given:
+                raise ValueError(f"{name} cannot go with AdvantageUpdating")
+
+    def _make_network_learner(self, parts: Parts) -> Learner:
+        return AdvantageLearner(parts)
+
+
+ALGORITHMS: dict[str, type[Agent]] = {cls.__name__: cls for cls in (PhiBEQ, QLearning, AdvantageUpdating)}
 
 
 def load(

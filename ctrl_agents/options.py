@@ -20,7 +20,7 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "diffusion": ("centered", "raw", "none"),
     "order": (1, 2),
     "solver": ("sgd", "policy_iteration"),
-    "basis": ("polynomial", "rbf", "fourier", "custom"),
+    "basis": ("polynomial", "rbf", "custom"),
     "double_q": (False, True),
     "actor": (False, True),
 }
@@ -117,8 +117,8 @@ def _with_head(options: Options, continuous: bool) -> Options:
     if options.head == "linear":
         _refuse(options, MLP_ONLY, "head='mlp'")
         options = _filled(options, basis="polynomial")
-        if options.basis not in ("rbf", "fourier"):
-            _refuse(options, ["features"], "basis='rbf' or 'fourier'")
+        if options.basis != "rbf":
+            _refuse(options, ["features"], "basis='rbf'")
         if options.basis != "polynomial":
             _refuse(options, ["degree"], "basis='polynomial'")
         elif continuous and options.degree == 1:
@@ -144,7 +144,8 @@ def _with_head(options: Options, continuous: bool) -> Options:
 
 
 def _with_target(options: Options) -> Options:
-    by_differences = options.head == "mlp" or options.difference or options.fd_step
+    flexible = options.head == "mlp" or options.basis == "rbf"  # exact derivatives of these are unstable
+    by_differences = flexible or options.difference or options.fd_step
     options = _filled(
         options,
         diffusion="centered",
@@ -154,14 +155,12 @@ def _with_target(options: Options) -> Options:
     if options.max_handling != "finite_difference":
         _refuse(options, ["difference", "fd_step"], "max_handling='finite_difference'")
         return options
-    options = _filled(
-        options, difference="coordinate" if options.head == "linear" or options.fd_step else "flow"
-    )
+    options = _filled(options, difference="flow" if flexible and not options.fd_step else "coordinate")
     if options.difference == "flow":
         _refuse(options, ["fd_step"], "difference='coordinate'; the step along the flow is tau")
         if options.order == 2:
             raise ValueError(
-                "order=2 cannot go with the finite difference along the flow: use head='linear', or "
+                "order=2 cannot go with the finite difference along the flow: use the polynomial basis, or "
                 "max_handling='exact'"
             )
     return options

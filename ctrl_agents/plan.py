@@ -35,7 +35,7 @@ class Plan:
         beta = options.beta or 1 / (HORIZON * max(natural, scaling.dt))
         natural = min(natural, 0.05 / beta)
         stride = natural if natural > 1.5 * scaling.dt else scaling.dt
-        if options.head == "linear":
+        if options.basis in ("polynomial", "custom"):
             tau = natural
         else:  # only a step along the fitted flow is stable beyond dt
             tau = stride if options.difference == "flow" and options.diffusion != "raw" else scaling.dt

@@ -23,7 +23,7 @@ class QFunction:
     """Until there is a learner, Q is 0 and the greedy action is the first or the middle one."""
 
     def __init__(self, observation_space: gym.Space, action_space: gym.Space) -> None:
-        self._width = observation_width(observation_space)
+        observation_width(observation_space)  # refuses an unsupported space
         self.observation_space, self.action_space = observation_space, supported(action_space)
         self._learner: Learner | None = None
         self._failure: str | None = None

@@ -47,26 +47,31 @@ class Scaling:
 
     @classmethod
     def of(cls, data: Transitions, space: ActionSpace) -> Self:
-        obs_mean, obs_scale = _mean_and_spread(data.obs)
-        rate_mean, rate_scale = map(float, _mean_and_spread(data.reward_rate))
-        if isinstance(space, Discrete):
-            action_mean, action_scale, choices = np.array(space.start), np.array(1), int(space.n)
-        else:
-            (action_mean, action_scale), choices = _mean_and_spread(data.action), 0
-        dt = float(np.median(data.dt))
-        scaling = cls(
-            obs_mean, obs_scale, action_mean, action_scale, choices, rate_mean, rate_scale, dt, obs_scale
-        )
-        scaling.find_jump_size(data)
+        scaling = cls.identity(data.obs.shape[1], space)
+        scaling.obs_mean, scaling.obs_scale = _mean_and_spread(data.obs)
+        scaling.rate_mean, scaling.rate_scale = map(float, _mean_and_spread(data.reward_rate))
+        if not scaling.choices:
+            scaling.action_mean, scaling.action_scale = _mean_and_spread(data.action)
+        scaling.dt = float(np.median(data.dt))
+        # A jump is far larger than nine steps in ten, and a fair part of the state's spread.
+        steps = np.abs(data.next_obs - data.obs) / scaling.obs_scale
+        scaling.jump_size = np.maximum(6 * np.quantile(steps, 0.9, axis=0), 0.1)
         return scaling
 
-    def find_jump_size(self, data: Transitions) -> None:
-        """A jump is far larger than nine steps in ten, and a fair part of the state's spread."""
-        steps = np.abs(data.next_obs - data.obs) / self.obs_scale
-        self.jump_size = np.maximum(6 * np.quantile(steps, 0.9, axis=0), 0.1)
+    @classmethod
+    def identity(cls, states: int, space: ActionSpace) -> Self:
+        """The user's own units."""
+        if isinstance(space, Discrete):
+            actions = np.array(space.start), np.array(1), int(space.n)
+        else:
+            actions = np.zeros(space.low.size), np.ones(space.low.size), 0
+        return cls(np.zeros(states), np.ones(states), *actions, 0.0, 1.0, 1.0, np.full(states, np.inf))
 
     def obs(self, obs: Array) -> Array:
         return (obs - self.obs_mean) / self.obs_scale
+
+    def user_obs(self, obs: Array) -> Array:
+        return obs * self.obs_scale + self.obs_mean
 
     def action(self, action: Array) -> Array:
         return action - self.action_mean if self.choices else (action - self.action_mean) / self.action_scale

@@ -9,7 +9,7 @@ from typing import Any
 
 from ctrl_agents import options
 from ctrl_agents.agent import Agent, Callback
-from ctrl_agents.algorithms import PhiBEQ, QLearning, load
+from ctrl_agents.algorithms import AdvantageUpdating, PhiBEQ, QLearning, load
 from ctrl_agents.cli.config import TrainConfig
 from ctrl_agents.cli.entry import import_function
 from ctrl_agents.cli.interruption import StopRequest
@@ -20,7 +20,11 @@ from ctrl_agents.training.callbacks import Checkpoint, Evaluation
 from ctrl_envs import LQREnv
 from ctrl_envs.checks import count, positive
 
-AGENTS: dict[str, type[Agent]] = {"phibe_q": PhiBEQ, "q_learning": QLearning}
+AGENTS: dict[str, type[Agent]] = {
+    "phibe_q": PhiBEQ,
+    "q_learning": QLearning,
+    "advantage_updating": AdvantageUpdating,
+}
 CHECKPOINT = "checkpoint.safetensors"
 ONLINE_STEPS = 30_000
 EVALUATIONS = 10
@@ -59,7 +63,9 @@ class Job:
         if self._basis and chosen["head"] != "mlp":
             chosen["basis"] = self._basis
         wants_network = any(chosen[key] for key in options.MLP_ONLY)
-        if isinstance(self._env.unwrapped, LQREnv) and not wants_network:  # the default basis is exact there
+        if (
+            isinstance(self._env.unwrapped, LQREnv) and not wants_network and name != "advantage_updating"
+        ):  # the default basis is exact there
             chosen["head"] = chosen["head"] or "linear"
         if name != self.config.agent.name:
             chosen.update(dict.fromkeys((*options.PHIBE_ONLY, "max_handling", "temperature")))

@@ -8,7 +8,7 @@ import numpy as np
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.options import MAX_ROWS
 from ctrl_agents.spaces import observation_width
-from ctrl_envs.actions import action_rows, supported
+from ctrl_envs.actions import supported
 from ctrl_envs.checks import Array, count, positive
 
 
@@ -25,6 +25,7 @@ class ReplayBuffer:
         if self.capacity > MAX_ROWS:
             raise ValueError(f"a buffer holds at most {MAX_ROWS:,} transitions, got {capacity:,}")
         self.dt = positive("dt", dt)
+        self._observation_space = observation_space
         self._action_space = space = supported(action_space)
         states = (self.capacity, observation_width(observation_space))
         precision = np.float32 if observation_space.dtype == np.float32 else np.float64
@@ -47,13 +48,10 @@ class ReplayBuffer:
 
     def extend(self, data: Transitions) -> None:
         """Add transitions. If any does not fit the spaces or `dt`, none is added."""
-        width = self._columns["obs"].shape[1]
-        if data.obs.shape[1] != width:
-            raise ValueError(f"obs has {data.obs.shape[1]} columns, but the buffer holds {width}")
+        data = data.for_spaces(self._observation_space, self._action_space)
         if not np.allclose(data.dt, self.dt, rtol=1e-6, atol=0):
             raise ValueError(f"the data's dt differs from the buffer's, which is {self.dt}")
-        action = action_rows(self._action_space, data.action, len(data))
-        self.write(data.obs, action, data.reward_rate, data.next_obs, data.terminated)
+        self.write(data.obs, data.action, data.reward_rate, data.next_obs, data.terminated)
 
     def write(self, *columns: Array) -> None:
         """Add rows of (obs, action, reward_rate, next_obs, terminated) that are already valid."""

@@ -4,9 +4,11 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
+from gymnasium.spaces import Space, flatdim
 from numpy.typing import ArrayLike
 
 from ctrl_agents.options import MAX_ROWS
+from ctrl_envs.actions import ActionSpace, action_rows
 from ctrl_envs.checks import Array, finite, positive
 
 
@@ -83,6 +85,14 @@ class Transitions:
     def intervals(self) -> Array:
         """`dt` for each row."""
         return np.broadcast_to(self.dt, len(self))
+
+    def for_spaces(self, observation_space: Space, action_space: ActionSpace) -> Self:
+        """The same rows with their actions in the space's own form, if the rows fit both spaces."""
+        if not len(self):
+            raise ValueError("the data has no rows")
+        if self.obs.shape[1] != (width := flatdim(observation_space)):
+            raise ValueError(f"obs has {self.obs.shape[1]} columns, but the observation space has {width}")
+        return self.trusted(**{**self.columns(), "action": action_rows(action_space, self.action, len(self))})
 
     def continues(self) -> Array:
         """For each row but the last, whether the next row carries on from it."""

@@ -127,43 +127,29 @@ def polynomial_basis(states: int, degree: int, actions: LinearActions, device: t
     return ProductBasis(lambda state: monomials(state, table), actions, keep)
 
 
-def local_basis(kind: str, layout: dict[str, Any], actions: LinearActions, like: Tensor) -> ProductBasis:
-    """Radial or Fourier features of the state, each times every term in the action."""
-    points, offsets = like.new_tensor(layout["points"]), like.new_tensor(layout["offsets"])
-
-    def radial(state: Tensor) -> Tensor:
-        # Gaussians of one width that are normalised to sum to 1: the |s|² in the exponent cancels.
-        return torch.softmax(state @ points.T + offsets, dim=1)
-
-    def fourier(state: Tensor) -> Tensor:
-        return torch.cos(state @ points.T + offsets)
-
-    keep = torch.ones(len(points), actions.width, dtype=torch.bool, device=like.device)
-    return ProductBasis(radial if kind == "rbf" else fourier, actions, keep)
+def radial_basis(layout: dict[str, Any], actions: LinearActions, like: Tensor) -> ProductBasis:
+    """Gaussians of the state that are normalised to sum to 1, each times every term in the action."""
+    centres, variance = like.new_tensor(layout["centres"]), layout["width"] ** 2
+    slopes, offsets = centres.T / variance, -0.5 * centres.square().sum(dim=1) / variance  # |s|² cancels
+    keep = torch.ones(len(centres), actions.width, dtype=torch.bool, device=like.device)
+    return ProductBasis(lambda state: torch.softmax(state @ slopes + offsets, dim=1), actions, keep)
 
 
 def lay_out(
     options: Options, scaling: Scaling, data: Transitions, rng: np.random.Generator
 ) -> dict[str, Any]:
-    """Place radial or Fourier features on the data. Other bases need no layout."""
-    if options.basis not in ("rbf", "fourier"):
+    """Spread radial features over the data: each centre is the state farthest from those before it."""
+    if options.basis != "rbf":
         return {}
     obs = scaling.obs(data.subset(20_000, rng).obs)
     n, d = obs.shape
-    size = options.features or min(20 * 3 ** (d - 1), 200, max(n // 100, 4))
+    size = options.features or min(20 * 5 ** (d - 1), 200, max(n // 100, 4))
     check_size(size)
-    # Centres spread evenly over the data: each is the state farthest from those before it.
-    chosen, distance = [0], np.full(n, np.inf)
+    chosen, distance = [0], ((obs - obs[0]) ** 2).sum(axis=1)
     for _ in range(size - 1):
-        distance = np.minimum(distance, ((obs - obs[chosen[-1]]) ** 2).sum(axis=1))
         chosen.append(int(distance.argmax()))
-    spacing = math.sqrt(distance.max()) if 0 < distance.max() < np.inf else 1.0
-    if options.basis == "rbf":
-        centres, variance = obs[chosen], (0.7 * spacing) ** 2
-        return {"points": centres / variance, "offsets": -0.5 * (centres**2).sum(axis=1) / variance}
-    frequencies, phases = rng.normal(0, 0.7 / spacing, (size, d)), rng.uniform(0, 2 * np.pi, size)
-    frequencies[0], phases[0] = 0.0, 0.0
-    return {"points": frequencies, "offsets": phases}
+        distance = np.minimum(distance, ((obs - obs[chosen[-1]]) ** 2).sum(axis=1))
+    return {"centres": obs[chosen], "width": 0.7 * math.sqrt(distance.max()) or 1.0}
 
 
 def check_size(size: int) -> None:

@@ -28,7 +28,9 @@ class Network:
     def __init__(self, sizes: Sequence[int], flat: Tensor) -> None:
         self.sizes, self.flat = list(sizes), flat
         self.layers = self.split(flat)
-        self._arrays = [(w.numpy(), b.numpy()) for w, b in self.layers] if flat.is_cpu else []
+        self._arrays = (
+            [(w.detach().numpy(), b.detach().numpy()) for w, b in self.layers] if flat.is_cpu else []
+        )
 
     @classmethod
     def random(cls, sizes: Sequence[int], rng: np.random.Generator, like: Tensor) -> "Network":

@@ -34,6 +34,7 @@ class Parts:
     rng: np.random.Generator
     make_target: Callable[[Plan, Units, Drift], Target]
     basis: UserBasis | None
+    trust_drift: bool = True  # whether a drift fit that explains the data may stand in for Δs/Δt
 
 
 class Learner:
@@ -94,6 +95,9 @@ class Learner:
     def update(self, batch: Batch, pace: float) -> None:
         """One gradient step, at `pace` times the learning rate."""
         raise NotImplementedError
+
+    def follow(self, target_rate: float, averaging: float) -> None:
+        """Move the running averages of the weights, if the learner keeps any."""
 
     def verify(self, data: Transitions, rng: np.random.Generator, *, finished: bool) -> None:
         """Check the result of a run. `finished` says that it was long enough to have converged."""

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Generator, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,12 @@ from ctrl_agents.heads.actions import Choices, PolynomialQuadratic
 from ctrl_agents.heads.network import overwrite
 from ctrl_agents.learners import policy_iteration
 from ctrl_agents.learners.base import Learner, Parts
+from ctrl_agents.learners.linear_checks import require_coverage, require_maximum, warn_if_too_fast
 from ctrl_agents.learners.projection import SAMPLE, ProjectedEquation, ValueSpace
-from ctrl_agents.maths.regression import least_squares, pseudo_inverse
+from ctrl_agents.maths.regression import pseudo_inverse
 from ctrl_agents.scaling import Rows
 from ctrl_agents.targets.base import Batch, Units
-from ctrl_agents.targets.drift import LinearDrift
+from ctrl_agents.targets.drift import AffineDrift, LinearDrift
 from ctrl_envs.checks import Array
 
 
@@ -39,8 +41,8 @@ class LinearLearner(Learner):
         self.basis: bases.Basis
         if parts.basis is not None:
             self.basis = bases.CustomBasis(parts.basis, self.actions, scaling, like)
-        elif kind in ("rbf", "fourier"):
-            self.basis = bases.local_basis(kind, layout, self.actions, like)
+        elif kind == "rbf":
+            self.basis = bases.radial_basis(layout, self.actions, like)
         else:
             self.basis = bases.polynomial_basis(states, self.options.degree or 2, self.actions, parts.device)
         bases.check_size(self.basis.size)
@@ -48,7 +50,10 @@ class LinearLearner(Learner):
         for_drift = (
             bases.polynomial_basis(states, 2, self.actions, parts.device) if parts.basis else self.basis
         )
-        self.target = parts.make_target(self.plan, self.units, LinearDrift(for_drift, scaling, self.units))
+        drift = (AffineDrift if self.is_quadratic and parts.trust_drift else LinearDrift)(
+            for_drift, scaling, self.units
+        )
+        self.target = parts.make_target(self.plan, self.units, drift)
         self.theta = like.new_zeros(self.basis.size)
         self.learning_rate = self.options.learning_rate or self.RATE
         self.default_steps = int(np.clip(100 / (self.plan.beta * self.target.span), 3000, 30_000))
@@ -74,28 +79,14 @@ class LinearLearner(Learner):
             self.basis.check(obs, action)
         features = self.basis(obs, action)
         if offline:
-            self._require_coverage(obs, action)
+            require_coverage(self.basis, self.actions, obs, action)
         # Steps are taken as if the basis were orthonormal, which the paper's rate shows to be best.
-        self._preconditioner = pseudo_inverse(features.T @ features / len(features))
+        gram = features.T @ features / len(features)
+        if self.options.basis == "rbf":  # a bump that the data hardly touches would get huge steps
+            gram.diagonal().add_(0.05 * gram.diagonal().mean())
+        self._preconditioner = pseudo_inverse(gram)
         self.notice(rows)
         super().study(data, rng, offline=offline)
-
-    def _require_coverage(self, obs: Tensor, action: Tensor) -> None:
-        """Refuse data from which Q's dependence on the action cannot be read."""
-        if len(obs) < 2 * self.basis.size:
-            raise ValueError(
-                f"{len(obs)} transitions are too few for a basis of {self.basis.size} functions: "
-                f"at least {2 * self.basis.size} are needed"
-            )
-        terms = self.actions.terms(action)
-        of_state = self.basis.of_state(obs)
-        free = terms - of_state @ least_squares(of_state, terms)
-        if int((torch.linalg.eigvalsh(free.T @ free / len(obs)) > 1e-9).sum()) < self.actions.width - 1:
-            raise ValueError(
-                "the data cannot show how Q depends on the action: an action never varies, is a function of "
-                "the state or of another action, or (in a Box) takes only two values. Add exploration noise "
-                "to the logging policy, or use Discrete actions for an on/off input."
-            )
 
     def update(self, batch: Batch, pace: float) -> None:
         goal = self.target(batch, lambda obs: self.value(obs)[:, None])[:, 0]
@@ -110,32 +101,32 @@ class LinearLearner(Learner):
 
     def solve(self, data: Transitions, rng: np.random.Generator) -> Generator[dict[str, float], None, None]:
         """Policy iteration. Yields each iterate's metrics. If it fails or is stopped, `theta` is as it was."""
-        values, equation = self.project(data, rng)
         before = self.theta
         try:
-            if self.is_quadratic and self._bounded:
-                # A quadratic cannot hold the value of a saturating policy, and forcing it to spoils the
-                # gain where nothing saturates. So solve without the bounds, if that problem has a solution.
-                try:
-                    endless = torch.full_like(self.action_bounds()[0], torch.inf)
-                    yield from self._iterate(values, equation, PolynomialQuadratic(-endless, endless))
-                    return
-                except DivergenceError:
-                    pass
-            yield from self._iterate(values, equation, self.actions)
+            yield from self._solve(*self.project(data, rng))
         except BaseException:
             self.theta = before
             raise
+        if self.is_quadratic:
+            warn_if_too_fast(
+                self.gain_and_offset()[0], self.plan.scaling.rows(data.subset(SAMPLE, rng)), self.plan
+            )
 
-    @property
-    def _bounded(self) -> bool:
-        return any(bool(side.isfinite().any()) for side in self.action_bounds())
+    def _solve(self, values: ValueSpace, equation: ProjectedEquation) -> Iterator[dict[str, float]]:
+        if self.is_quadratic and torch.cat(self.action_bounds()).isfinite().any():
+            # A quadratic cannot hold the value of a saturating policy, and forcing it to spoils the gain
+            # where nothing saturates. So solve without the bounds, if that problem has a solution.
+            endless = torch.full_like(self.action_bounds()[0], torch.inf)
+            with suppress(DivergenceError):
+                yield from self._iterate(values, equation, PolynomialQuadratic(-endless, endless))
+                return
+        yield from self._iterate(values, equation, self.actions)
 
     def _iterate(
         self, values: ValueSpace, equation: ProjectedEquation, actions: bases.LinearActions
     ) -> Iterator[dict[str, float]]:
         def improve(theta: Tensor) -> Tensor:
-            self._require_maximum(self.basis.outputs(values.obs, theta), actions)
+            require_maximum(self.basis.outputs(values.obs[:1000], theta), actions)
             return self._policy(values, theta, actions)
 
         terms = values.obs.new_zeros(len(values.obs), actions.width)
@@ -143,7 +134,7 @@ class LinearLearner(Learner):
             terms += 1 / actions.width
         else:
             terms[:, 0] = 1.0  # the data's mean action
-        start = _as_policy(values, terms, torch.zeros_like(terms[:, 0]))
+        start = values.policy(terms)
         for step in policy_iteration.iterate(equation, start, improve, self.plan.beta, 1 / self.plan.stride):
             self.theta = step.theta
             value = self.units.user_values(self.value(values.obs[:256]))
@@ -158,31 +149,18 @@ class LinearLearner(Learner):
         """The tangent of V = max Q, or of its softmax form, at θ."""
         out = self.basis.outputs(values.obs, theta)
         if self.options.max_handling != "softmax":
-            return _as_policy(values, actions.terms(actions.greedy(out)), torch.zeros_like(out[:, 0]))
+            return values.policy(actions.terms(actions.greedy(out)))
         with torch.enable_grad():
             soft = actions.soft(out.requires_grad_(), self.temperature)
             (terms,) = torch.autograd.grad(soft.sum(), out)
-        return _as_policy(values, terms, (soft - (terms * out).sum(dim=1)).detach())
-
-    def _require_maximum(self, out: Tensor, actions: bases.LinearActions) -> None:
-        if isinstance(actions, Choices):
-            return
-        open_ended = ~(actions.low.isfinite() & actions.high.isfinite())
-        if not open_ended.any():
-            return
-        curvature = actions.parts(out[:1] if self.is_quadratic else out)[1][:, open_ended][:, :, open_ended]
-        if not torch.linalg.eigvalsh(curvature.nan_to_num()).min() > 1e-12 * out[:, 1:].abs().max():
-            raise DivergenceError(
-                "Q is not concave in the action, so it has no maximum over an unbounded Box. Give the reward "
-                "a cost on each action, bound the action space, or add data."
-            )
+        return values.policy(terms, (soft - (terms * out).sum(dim=1)).detach())
 
     def verify(self, data: Transitions, rng: np.random.Generator, *, finished: bool) -> None:
         super().verify(data, rng, finished=finished)
         if not finished:
             return
         values, equation = self.project(data.subset(200_000, rng) if self.options.order != 2 else data, rng)
-        self._require_maximum(self.outputs(values.obs), self.actions)
+        require_maximum(self.outputs(values.obs), self.actions)
         policy = self._policy(values, self.theta, self.actions)
         if equation.growth(policy) >= 0:
             raise DivergenceError(f"the learned policy's value grows without bound. {self._advice()}")
@@ -227,7 +205,3 @@ class LinearLearner(Learner):
         self._largest_rate = state["largest_rate"]
         self._preconditioner = self.units.tensor(state["preconditioner"])
         self.target.restore(state["target"])
-
-
-def _as_policy(values: ValueSpace, terms: Tensor, remainder: Tensor) -> Tensor:
-    return values.project(torch.cat([remainder[:, None], values.basis.expected(values.obs, terms)], dim=1))

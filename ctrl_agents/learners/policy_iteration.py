@@ -57,6 +57,8 @@ def iterate(
             if residual < CONVERGED or stalled >= PATIENCE and best.residual < ACCEPTABLE:
                 break
         policy, growth = _stable_step(equation, policy, improved, stride, extra)
+        if growth > 0 and extra - growth < 1e-4 * (beta + extra):
+            break
         extra = max(0.0, (extra + growth) / 2)
     if best is None:
         raise DivergenceError(

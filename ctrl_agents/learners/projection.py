@@ -45,9 +45,17 @@ class ValueSpace:
                 raise ValueError("basis must include functions of the state alone, to represent V")
         self.psi = raw @ self.mixing
 
-    def project(self, columns: Tensor) -> Tensor:
-        """The coordinates on ψ of functions given at the sample's states."""
-        return self.psi.T @ columns / len(columns)
+    def __call__(self, obs: Tensor) -> Tensor:
+        return self.basis.of_state(obs) @ self.mixing
+
+    def policy(self, terms: Tensor, remainder: Tensor | None = None) -> Tensor:
+        """The map [n, N] for which V = `terms`·outputs + `remainder` at the sample's states."""
+        remainder = torch.zeros_like(terms[:, 0]) if remainder is None else remainder
+        return (
+            self.psi.T
+            @ torch.cat([remainder[:, None], self.basis.expected(self.obs, terms)], dim=1)
+            / len(terms)
+        )
 
     def sums(self, target: Target, data: Transitions, index: Array) -> Sums:
         """One pass over `data[index]`."""
@@ -74,7 +82,8 @@ class ProjectedEquation:
     """A policy is the affine map w = N θ + n that it induces from Q to V, held as the matrix [n, N]."""
 
     def __init__(self, sums: Sums, span: float) -> None:
-        solved = pseudo_inverse(sums.gram) @ sums.moment
+        self._inverse = pseudo_inverse(sums.gram)
+        solved = self._inverse @ sums.moment
         self._earned, self._carried, self._span = solved[:, 0], solved[:, 1:], span
         self._eye = torch.eye(self._carried.shape[1]).to(solved)
 
@@ -94,6 +103,12 @@ class ProjectedEquation:
         """The policy's value w, for the discount rate β + `extra_discount`."""
         reward = (policy[:, 0] + policy[:, 1:] @ self._earned) / self._span
         return torch.linalg.solve_ex(extra_discount * self._eye - self.generator(policy), reward)[0]
+
+    def sensitivity(self, policy: Tensor, scores: Tensor) -> Tensor:
+        """The change in the policy's value w for each column added to Σ Φ (target − Q)."""
+        return torch.linalg.solve(
+            -self._span * self.generator(policy), policy[:, 1:] @ self._inverse @ scores
+        )
 
     def residual(self, policy: Tensor, w: Tensor) -> Tensor:
         """r + L V − β V under the policy, on the value space."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.func import jvp
 
-from ctrl_agents.maths.residual import Function, Moments
+from ctrl_agents.maths.residual import Derivatives, Function, Moments
 
 Jet = tuple[Tensor, Tensor, Tensor]
 
@@ -42,20 +42,37 @@ def forward_mode(value: Function, state: Tensor, moments: Moments) -> Jet:
     return v, slope, curvature
 
 
-def exact(value: Function, state: Tensor, moments: Moments) -> Jet:
-    """Whichever exact mode suits the number of functions."""
-    mode = reverse_mode if value(state[:1]).shape[1] == 1 else forward_mode
-    return mode(value, state, moments)
+def quadratic_differences(value: Function, state: Tensor, moments: Moments) -> Jet:
+    """Central differences of length 1, which are exact for polynomials of degree 2."""
+    v = value(state)
+    shift, length = _rescaled(moments.drift, 1.0)
+    slope = (value(state + shift) - value(state - shift)) * (length / 2)
+    return v, slope, _second_differences(value, state, v, moments, 1.0)
+
+
+def exact(value: Function, state: Tensor, moments: Moments, *, for_many: Derivatives = forward_mode) -> Jet:
+    """Whichever exact way suits the number of functions."""
+    return (reverse_mode if value(state[:1]).shape[1] == 1 else for_many)(value, state, moments)
 
 
 def coordinate_differences(value: Function, state: Tensor, moments: Moments, *, step: float) -> Jet:
     """The paper's forward difference along each axis, and a central second difference along each ξ."""
     v = value(state)
-    slope, curvature = torch.zeros_like(v), v.new_zeros(*moments.weights.shape, v.shape[1])
+    slope = torch.zeros_like(v)
     for axis, shift in enumerate(step * torch.eye(state.shape[1]).to(state)):
         slope += moments.drift[:, axis, None] * (value(state + shift) - v) / step
+    return v, slope, _second_differences(value, state, v, moments, step)
+
+
+def _second_differences(value: Function, state: Tensor, v: Tensor, moments: Moments, step: float) -> Tensor:
+    curvature = v.new_zeros(*moments.weights.shape, v.shape[1])
     for k, direction in enumerate(moments.directions.unbind(1)):
-        length = direction.norm(dim=1, keepdim=True)
-        shift = step * direction / length.clamp_min(1e-30)
+        shift, length = _rescaled(direction, step)
         curvature[:, k] = (value(state + shift) + value(state - shift) - 2 * v) * (length / step) ** 2
-    return v, slope, curvature
+    return curvature
+
+
+def _rescaled(direction: Tensor, size: float) -> tuple[Tensor, Tensor]:
+    """The direction at the given size, and its own length."""
+    length = direction.norm(dim=1, keepdim=True)
+    return size * direction / length.clamp_min(1e-30), length

@@ -70,6 +70,8 @@ class DerivativeTarget(Target):
             times = torch.tensor(rows.dt), torch.tensor(rows.dt + later.dt)
             both = torch.stack(second_order_weights(*times), dim=1).numpy()
             weights = np.where(later.jump[:, None], weights * [1.0, 0.0], both)
+        elif self._drift and self._drift.is_complete:
+            steps = steps - noises
         kept = slice(None) if self._diffuses else slice(0)
         return self.batch(
             rows,

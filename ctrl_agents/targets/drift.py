@@ -3,15 +3,17 @@
 Jumps are left out of the fit. Rows are weighted by Δt, since the noise in Δs/Δt has variance Σ/Δt.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.heads.network import Adam, Network
-from ctrl_agents.maths.regression import pseudo_inverse
+from ctrl_agents.maths.regression import least_squares, monomial_table, monomials, pseudo_inverse
 from ctrl_agents.scaling import Rows, Scaling
 from ctrl_agents.targets.base import Units
 from ctrl_envs.checks import Array
@@ -21,6 +23,8 @@ CHUNK = 4096
 
 class Drift:
     """Takes and returns scaled states."""
+
+    is_complete = False  # whether the data shows nothing but noise beyond the fit
 
     def __call__(self, obs: Array, action: Array) -> Array:
         raise NotImplementedError
@@ -53,7 +57,7 @@ class LinearDrift(Drift):
 
     def fit(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
         gram = moment = self._units.like.new_zeros(())
-        for chunk in data.subset(200_000 if offline else 20_000, rng).chunks(CHUNK):
+        for chunk in data.subset(1_000_000 if offline else 20_000, rng).chunks(CHUNK):
             rows = self._scaling.rows(chunk)
             features = self._features(rows.obs, rows.action)
             smooth = features * self._units.tensor(~rows.jump)[:, None]
@@ -68,17 +72,61 @@ class LinearDrift(Drift):
         self._weights = self._units.tensor(state["weights"])
 
 
+class AffineDrift(LinearDrift):
+    """For a quadratic Q: an affine fit if the data shows no more than that, and else one on the basis.
+
+    Where the drift is affine, using the fit for the first moment too removes most of the sampling error in
+    Q's curvature. The test is a likelihood ratio against cubic terms, the highest that a
+    quadratic Q can feel.
+    """
+
+    MAX_TERMS = 500
+
+    def fit(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+        self.is_complete = offline and self._looks_affine(self._scaling.rows(data.subset(50_000, rng)))
+        super().fit(data, rng, offline=offline)
+
+    def _inputs(self, obs: Array, action: Array) -> Tensor:
+        return self._units.tensor(np.hstack([np.ones((len(obs), 1)), obs, action]))
+
+    def _features(self, obs: Array, action: Array) -> Tensor:
+        return self._inputs(obs, action) if self.is_complete else super()._features(obs, action)
+
+    def _looks_affine(self, rows: Rows) -> bool:
+        rows = rows.take(~rows.jump)
+        affine, root = self._inputs(rows.obs, rows.action), self._units.tensor(np.sqrt(rows.dt))[:, None]
+        (n, k), x = affine.shape, affine[:, 1:]
+        if math.comb(k + 2, 3) <= min(self.MAX_TERMS, n / 10):
+            rich = monomials(x, monomial_table(k - 1, 3).to(x.device))
+        else:
+            rich = torch.cat([super()._features(rows.obs, rows.action), x**3], dim=1)
+        steps = self._units.tensor(rows.step) / root
+        plain, best = (
+            (steps - f @ least_squares(f, steps)).square().sum(dim=0) for f in (root * affine, root * rich)
+        )
+        added = rich.shape[1] - k
+        return n > 2 * rich.shape[1] and bool(
+            (n * torch.log(plain / best) < added + 6 * math.sqrt(2 * added)).all()
+        )
+
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "affine": self.is_complete}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self.is_complete = state["affine"]
+
+
 class NetworkDrift(Drift):
     """A second network. Its outputs are the drift per stride, which is of order 1 in any units."""
 
     BATCH, RATE = 512, 5e-3
+    OFFLINE_ROUNDS, ONLINE_ROUNDS = 100, 30  # of 20 batches each
 
-    def __init__(
-        self, hidden: list[int], scaling: Scaling, stride: float, units: Units, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, scaling: Scaling, stride: float, units: Units, rng: np.random.Generator) -> None:
         self._scaling, self._units, self._speed = scaling, units, 0.5 / stride
         d = len(scaling.obs_mean)
-        sizes = [d + (scaling.choices or len(scaling.action_mean)), *hidden, d]
+        sizes = [d + (scaling.choices or len(scaling.action_mean)), 64, 64, d]
         self._optimiser = Adam(Network.random(sizes, rng, units.like))
 
     def _inputs(self, obs: Array, action: Array) -> Array:
@@ -90,7 +138,7 @@ class NetworkDrift(Drift):
     def fit(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
         if self._optimiser.steps and not offline:
             return  # `track` takes over
-        rounds = 100 if offline else 30
+        rounds = self.OFFLINE_ROUNDS if offline else self.ONLINE_ROUNDS
         for done in range(rounds):
             rows = self._scaling.rows(data[rng.integers(len(data), size=20 * self.BATCH)])
             self._descend(rows, self.RATE * (1 - done / rounds))

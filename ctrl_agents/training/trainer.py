@@ -19,6 +19,10 @@ BLOCK_ROWS = 8192  # rows are drawn and prepared for many batches at once, which
 class Trainer:
     STUDY_EVERY = 512  # updates; less often once the buffer is large
     REUSE, POOL_SAMPLES = 4, 8  # online, a prepared row is drawn about 4 times over 8 blocks
+    OFFLINE_TARGET_RATE, ONLINE_TARGET_RATE = 0.05, 0.02
+    AVERAGED = (
+        1000  # online, the policy averages the weights of the last tenth of the updates, up to this many
+    )
     SETTLING = 2000  # online, the step size falls like 1/√t after this many updates
 
     def __init__(self, learner: Learner, rng: np.random.Generator) -> None:
@@ -44,9 +48,10 @@ class Trainer:
         pieces = zip(*(column.split(self._batch_size) for column in block.values()), strict=True)
         return [dict(zip(block, piece, strict=True)) for piece in pieces]
 
-    def _step(self, batch: Batch, pace: float) -> None:
+    def _step(self, batch: Batch, pace: float, target_rate: float, averaging: float) -> None:
         self.pace = pace
         self.learner.update(batch, pace)
+        self.learner.follow(target_rate, averaging)
         self.updates += 1
 
     def study(self, data: Transitions) -> None:
@@ -64,7 +69,7 @@ class Trainer:
         """Take the planned updates on studied data, with a step size that falls to 0. Yields after each."""
         for block in self._blocks(data, self.remaining):
             for batch in self._split(block):
-                self._step(batch, self.remaining / self.planned)
+                self._step(batch, self.remaining / self.planned, self.OFFLINE_TARGET_RATE, 1.0)
                 self.remaining -= 1
                 yield
                 if not self.remaining:
@@ -97,7 +102,9 @@ class Trainer:
         if not self._pending:
             self._renew_pool(buffer.view())
             self._pending = self._split(self._draw(self._pool))
-        self._step(self._pending.pop(), 1 / math.sqrt(1 + self._online_updates / self.SETTLING))
+        pace = 1 / math.sqrt(1 + self._online_updates / self.SETTLING)
+        averaging = 1 / min(1 + self._online_updates / 10, self.AVERAGED)
+        self._step(self._pending.pop(), pace, self.ONLINE_TARGET_RATE, averaging)
         self._online_updates += 1
 
     def _renew_pool(self, data: Transitions) -> None:

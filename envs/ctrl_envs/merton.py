@@ -20,6 +20,10 @@ class Wealth(SDE):
     def growth(self, share: Array) -> Array:
         return self.r + share * (self.mu - self.r)
 
+    def law(self, state: Array, control: Array, dt: float) -> tuple[Array, Array]:
+        mean = state * np.exp(self.growth(control) * dt)
+        return mean, (mean**2 * np.expm1((control * self.sigma) ** 2 * dt))[:, :, None]
+
     def step(self, state: Array, control: Array, dt: float, rng: np.random.Generator) -> Array:
         spread = control * self.sigma * np.sqrt(dt)
         return state * np.exp(

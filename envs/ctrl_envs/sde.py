@@ -56,6 +56,10 @@ class SDE:
         except ValueError:
             raise ValueError(f"diffusion has shape {sigma.shape}, which does not fit {d} states") from None
 
+    def law(self, state: Array, control: Array, dt: float) -> tuple[Array, Array]:
+        """The mean (n, d) and covariance (n, d, d) of the state after `dt`, where they have a closed form."""
+        raise ValueError("this SDE's transition law has no closed form: pass your own as law=")
+
     def step(self, state: Array, control: Array, dt: float, rng: np.random.Generator) -> Array:
         """Sample the state after `dt`."""
         substeps = 10 if self._max_step is None else max(1, math.ceil(dt / self._max_step - 1e-9))
@@ -105,6 +109,10 @@ class LinearSDE(SDE):
         d = len(self.A)
         flow = expm(self.held_generator * dt)
         return flow[:d, :d], flow[:d, d:], gramian(self.A, self.covariance_rate, dt)
+
+    def law(self, state: Array, control: Array, dt: float) -> tuple[Array, Array]:
+        F, G, covariance = self.transition(dt)
+        return state @ F.T + control @ G.T, np.broadcast_to(covariance, (len(state), *covariance.shape))
 
     def step(self, state: Array, control: Array, dt: float, rng: np.random.Generator) -> Array:
         if self._cached is None or self._cached[0] != dt:

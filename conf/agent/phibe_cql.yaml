@@ -1,0 +1,3 @@
+# PhiBE-Q with a conservative penalty, for narrow offline data.
+name: phibe_q
+conservative: 1.0

@@ -1,0 +1,66 @@
+"""Checks of the data that a linear head is given, and of the answer that it finds."""
+
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctrl_agents.errors import DataWarning, DivergenceError
+from ctrl_agents.heads.actions import Choices
+from ctrl_agents.heads.bases import Basis, LinearActions
+from ctrl_agents.maths.regression import least_squares
+from ctrl_agents.plan import Plan
+from ctrl_agents.scaling import Rows
+from ctrl_envs.checks import Array
+
+
+def require_coverage(basis: Basis, actions: LinearActions, obs: Tensor, action: Tensor) -> None:
+    """Refuse data from which Q's dependence on the action cannot be read."""
+    if len(obs) < 2 * basis.size:
+        raise ValueError(
+            f"{len(obs)} transitions are too few for a basis of {basis.size} functions: "
+            f"at least {2 * basis.size} are needed"
+        )
+    terms, of_state = actions.terms(action), basis.of_state(obs)
+    free = terms - of_state @ least_squares(of_state, terms)
+    if int((torch.linalg.eigvalsh(free.T @ free / len(obs)) > 1e-9).sum()) < actions.width - 1:
+        raise ValueError(
+            "the data cannot show how Q depends on the action: an action never varies, is a function of "
+            "the state or of another action, or (in a Box) takes only two values. Add exploration noise "
+            "to the logging policy, or use Discrete actions for an on/off input."
+        )
+
+
+def require_maximum(out: Tensor, actions: LinearActions) -> None:
+    """Q must be concave in each action that has no bound."""
+    if isinstance(actions, Choices):
+        return
+    open_ended = ~(actions.low.isfinite() & actions.high.isfinite())
+    if not open_ended.any():
+        return
+    curvature = actions.parts(out)[1][:, open_ended][:, :, open_ended]
+    if not torch.linalg.eigvalsh(curvature.nan_to_num()).min() > 1e-12 * out[:, 1:].abs().max():
+        raise DivergenceError(
+            "Q is not concave in the action, so it has no maximum over an unbounded Box. Give the reward "
+            "a cost on each action, bound the action space, or add data."
+        )
+
+
+def warn_if_too_fast(gain: Array, rows: Rows, plan: Plan) -> None:
+    """The optimal policy acts continuously. Warn if an affine fit says that holding it for dt is unstable."""
+    scaling, d = plan.scaling, rows.obs.shape[1]
+    inputs = np.hstack([rows.obs, rows.action, np.ones((len(rows.dt), 1))]) * rows.dt[:, None]
+    fit = least_squares(torch.as_tensor(inputs), torch.as_tensor(rows.step)).numpy().T
+    rates = np.linalg.eigvals(
+        fit[:, :d] - fit[:, d:-1] @ (gain * scaling.obs_scale / scaling.action_scale[:, None])
+    )
+    unstable = (rates.real < 0) & (np.abs(1 + scaling.dt * rates) > np.exp(plan.beta * scaling.dt / 2))
+    if unstable.any():
+        interval = (-rates.real / np.abs(rates) ** 2)[unstable].min()
+        warnings.warn(
+            f"this gain will overshoot and oscillate if each action is held for the data's dt of "
+            f"{scaling.dt:.3g}: act every {interval:.2g} or faster, or raise the cost on actions",
+            DataWarning,
+            stacklevel=2,
+        )

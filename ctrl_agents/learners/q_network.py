@@ -1,0 +1,51 @@
+"""The DQN form (Mnih et al.), with double Q (van Hasselt et al.) and CQL's penalty (Kumar et al.)."""
+
+import torch
+from torch import Tensor
+
+from ctrl_agents.learners.base import Parts
+from ctrl_agents.learners.deep import DeepLearner
+from ctrl_agents.targets.base import Batch
+from ctrl_envs.checks import Array
+
+PROPOSALS = 8
+
+
+class QNetwork(DeepLearner):
+    def __init__(self, parts: Parts) -> None:
+        super().__init__(parts)
+        self.model = self._add_action_model("q")
+
+    def outputs(self, obs: Tensor) -> Tensor:
+        return self.model.steady(obs)
+
+    def greedy_rows(self, obs: Array) -> Array:
+        return self.actions.greedy_array(self.model.steady.of_array(obs))
+
+    def _slow_value(self, obs: Tensor) -> Tensor:
+        out = self.model.slow(obs)
+        if self.options.double_q:
+            return self._bounded(self.actions.q(out, self.actions.greedy(self.model.live(obs))))
+        return self._bounded(self.collapse(out))
+
+    def update(self, batch: Batch, pace: float) -> None:
+        goal = self.target(batch, self._slow_value)[:, 0]
+        out, tape = self.model.live.record(batch["obs"])
+        slope = self.actions.slope(out, batch["action"])
+        gradient = slope * self._error(self.actions.q(out, batch["action"]), goal)[:, None]
+        if self.options.conservative:
+            # The penalty is α u² [logsumexp(Q/u) − Q(s, a)/u], with u the reward's spread over one backup.
+            unit = self.target.span * self.plan.scaling.rate_scale / self.units.scale
+            gradient += self.options.conservative * unit * (self._softmax_slope(out, unit) - slope)
+        self.model.optimiser.step(tape, gradient, pace * self.learning_rate)
+
+    def _softmax_slope(self, out: Tensor, unit: float) -> Tensor:
+        """The gradient of `unit` × logsumexp(Q / `unit`); for a Box, over the greedy and random actions."""
+        if self.plan.scaling.choices:
+            return torch.softmax(out / unit, dim=1)
+        n, (low, high) = len(out), self._finite_bounds()
+        proposals = low + (high - low) * self.units.tensor(self._rng.random((PROPOSALS, n, len(low))))
+        proposals[0] = self.actions.greedy(out)
+        repeated, flat = out.repeat(PROPOSALS, 1), proposals.flatten(0, 1)
+        shares = torch.softmax(self.actions.q(repeated, flat).view(PROPOSALS, n, 1) / unit, dim=0)
+        return (shares * self.actions.slope(repeated, flat).view(PROPOSALS, n, -1)).sum(dim=0)

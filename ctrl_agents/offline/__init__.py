@@ -1,0 +1,1 @@
+"""Judging a log, and judging a policy from a log."""

@@ -1,0 +1,19 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+import torch
+from hypothesis import settings
+
+from ctrl_agents import collect
+from ctrl_envs import LQREnv
+
+torch.set_num_threads(1)
+settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def lqr_data():
+    return collect(LQREnv(), 4000, seed=0)

@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+
+from ctrl_agents import DivergenceError, PhiBEQ, collect, policy_value
+from ctrl_agents.offline.estimates import bootstrap_blocks
+from ctrl_envs import DoubleWellEnv, LQREnv, Uniform
+from helpers import free_lqr, mirrored
+
+GAIN = np.array([[0.6, 0.9]])
+SYSTEM = {"A": [[0, 1], [-1, -0.2]], "B": [0, 1], "R": 0.5}
+
+
+def valued(env, data, policy=lambda s: -s @ GAIN.T, **options):
+    return policy_value(policy, data, action_space=env.action_space, beta=env.discount_rate, **options)
+
+
+def test_q_and_v_match_the_lyapunov_solution_and_improvement_is_kleinmans_step():
+    env, data = free_lqr(50_000, sigma=0.2, dt=1e-3, **SYSTEM)
+    data = mirrored(data, env.sde.law(data.obs, data.action, env.dt)[0])
+    found, truth, s, a = valued(env, data), env.problem().value(GAIN), data.obs[:500], data.action[:500]
+    generated = -2 * (env.sde.drift(s, a) * (s @ truth.P)).sum(axis=1) - truth.c
+    np.testing.assert_allclose(found.value(s), truth(s), atol=0.01)
+    np.testing.assert_allclose(found.q_values(s, a), data.reward_rate[:500] + generated, atol=0.015)  # β = 1
+    np.testing.assert_allclose(found.greedy(s), -s @ truth.P @ env.sde.B / 0.5, atol=0.02)
+    drawn = found.softmax(0.04, seed=0)(np.tile(s[:1], (5000, 1)))
+    assert (drawn.mean(), drawn.std()) == pytest.approx((found.greedy(s[:1]).item(), 0.2), abs=0.015)
+
+
+def test_a_random_policy_pays_for_its_noise():
+    env, data = free_lqr(10_000, dt=1e-3, discount_rate=0.5, **SYSTEM)
+    rng = np.random.default_rng(0)
+    found = valued(env, data, lambda s: -s @ GAIN.T + rng.normal(0, 0.5, (len(s), 1)))
+    expected = env.problem().value(GAIN)(data.obs[:50]) - 0.5 * 0.5**2 / 0.5
+    np.testing.assert_allclose(found.value(data.obs[:50]), expected, atol=0.02)
+
+
+@pytest.mark.parametrize("trajectories", [False, True])
+def test_the_interval_covers_the_truth(trajectories):
+    env, start = LQREnv(A=-1, B=1, sigma=0.2, dt=0.01, duration=1), np.array([[0.8]])
+    truth, hits = env.problem().value(np.array([[0.3]]))(start)[0], 0
+    for seed in range(40):
+        data = collect(env, 4000, Uniform(0.05), trajectories=trajectories, seed=seed)
+        low, high = valued(env, data, lambda s: (-0.3 * s).clip(-1, 1), start=start).interval
+        hits += low <= truth <= high
+        assert high - low < 0.5 * abs(truth)
+    assert hits >= 35
+
+
+def test_blocks_keep_episodes_whole():
+    data = collect(LQREnv(duration=1), 5000, trajectories=True, seed=0)
+    blocks = bootstrap_blocks(data)
+    assert blocks[-1] == 199 and not np.diff(blocks)[data.continues()].any()
+
+
+@pytest.mark.parametrize("options", [{"basis": "rbf"}, {"head": "mlp", "steps": 2000, "resamples": 1}])
+def test_a_nonlinear_value_matches_monte_carlo(options):
+    env, rng = DoubleWellEnv(discrete=True, dt=0.01, discount_rate=1), np.random.default_rng(0)
+    start, shares = np.array([[-1.0], [0.0], [1.5]]), np.array([0.1, 0.1, 0.8])
+    state, total = np.repeat(start, 1000, axis=0), 0
+    for step in range(700):
+        state, rate, _ = env.advance(state, rng.choice(3, len(state), p=shares), rng)
+        total += rate * env.dt * np.exp(-step * env.dt)
+    found = valued(env, collect(env, 100_000, seed=0), lambda s: np.tile(shares, (len(s), 1)), **options)
+    np.testing.assert_allclose(found.value(start), total.reshape(3, -1).mean(axis=1), atol=0.12)
+    assert found.greedy(start[:2]).tolist() == [2, 2] and np.isfinite(found.interval).all()
+
+
+def test_it_says_how_often_a_policy_leaves_the_data():
+    env = LQREnv(A=-1)
+    data = collect(env, 3000, Uniform(limits=(-0.2, 0.2)), seed=0)
+    assert valued(env, data, lambda s: -0.1 * s).uncovered == 0
+    assert valued(env, data, lambda s: -0.48 * s).uncovered == pytest.approx(0.5, abs=0.05)
+
+
+def test_an_agent_is_valued_as_it_values_itself(lqr_data):
+    agent = PhiBEQ(LQREnv(), head="linear").fit(lqr_data)
+    assert policy_value(agent, lqr_data).estimate == pytest.approx(agent.value(lqr_data.obs).mean())
+
+
+def test_an_unstable_policy_has_no_value():
+    with pytest.raises(DivergenceError, match="no bound"):
+        valued(*free_lqr(A=1, B=1), lambda s: s)

@@ -5,6 +5,8 @@ from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.collect import collect
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DataWarning, DivergenceError
+from ctrl_agents.export import export_onnx
+from ctrl_agents.logs.rewards import SetPoints
 from ctrl_agents.offline.policy_value import policy_value
 from ctrl_agents.training.callbacks import Checkpoint, Evaluation
 from ctrl_agents.training.evaluation import evaluate
@@ -18,9 +20,11 @@ __all__ = [
     "PhiBEQ",
     "QLearning",
     "ReplayBuffer",
+    "SetPoints",
     "Transitions",
     "collect",
     "evaluate",
+    "export_onnx",
     "load",
     "policy_value",
 ]

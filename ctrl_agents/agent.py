@@ -326,7 +326,7 @@ class Agent(QFunction):
         self._require_healthy()
         if not isinstance(data, Transitions):
             raise TypeError(f"data must be Transitions, got {type(data).__name__}")
-        data = data.for_spaces(self.observation_space, self.action_space)
+        data = data.for_spaces(self.observation_space, self.action_space).warn_of_problems()
         steps = None if steps is None else count("steps", steps)
         trainer = self._trainer or self._start(
             Plan.choose(data, self.action_space, self.options, self._rng), data
@@ -446,10 +446,8 @@ class Agent(QFunction):
     @classmethod
     def _restored(cls, state: dict[str, Any], env: AnyEnv | None, **arguments: Any) -> Self:
         spaces = {name: rebuild(state[name]) for name in ("observation_space", "action_space")}
-        if env is not None and tuple(spaces.values()) != single_spaces(env):
-            raise ValueError(
-                f"the agent has the spaces {tuple(spaces.values())}, but the env has {single_spaces(env)}"
-            )
+        if env is not None:
+            QFunction(**spaces).require_fit(env)
         saved = {name: state["arguments"].get(name) for name in ("dt", "seed", *asdict(Options()))}
         agent = cls(env, **({} if env is not None else spaces), **{**saved, **arguments})
         if state["trainer"]:

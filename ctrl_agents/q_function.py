@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from gymnasium.spaces import Box
 
+from ctrl_agents.env_info import AnyEnv, single_spaces
 from ctrl_agents.errors import DivergenceError
 from ctrl_agents.learners.base import Learner
 from ctrl_agents.learners.linear import LinearLearner
@@ -31,6 +32,25 @@ class QFunction:
     def _require_healthy(self) -> None:
         if self._failure:
             raise DivergenceError(f"this agent cannot be used, since its training diverged: {self._failure}")
+
+    def require_fit(self, env: AnyEnv) -> None:
+        """Refuse an env whose observations have another shape, or whose actions are others."""
+        observations, actions = single_spaces(env)
+        mine = self.action_space
+        if isinstance(mine, Box) and isinstance(actions, Box) and mine.shape == actions.shape:
+            same_actions = np.allclose([mine.low, mine.high], [actions.low, actions.high])
+        else:
+            same_actions = mine == actions
+        if not same_actions or observation_width(observations) != observation_width(self.observation_space):
+            raise ValueError(
+                f"the agent has the spaces {self.observation_space} and {mine}, but the env has {observations} and {actions}"
+            )
+
+    def _trained(self) -> Learner:
+        self._require_healthy()
+        if self._learner is None:
+            raise ValueError("the agent has not learned anything yet")
+        return self._learner
 
     def _rows(self, obs: Any) -> tuple[Array, bool]:
         self._require_healthy()
@@ -98,4 +118,10 @@ class QFunction:
             raise ValueError(
                 "only a trained head='linear' with the default basis and Box actions has a linear policy"
             )
-        return self._learner.gain_and_offset()
+        if not (policy := self._learner.scaled_policy()):
+            raise ValueError(
+                "the policy has no gain: Q is not concave in the action, so it jumps between bounds"
+            )
+        scaling = self._learner.plan.scaling
+        gain = policy[0] * scaling.action_scale[:, None] / scaling.obs_scale
+        return gain, scaling.user_action(policy[1]) + gain @ scaling.obs_mean

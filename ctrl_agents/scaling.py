@@ -44,6 +44,7 @@ class Scaling:
     rate_scale: float
     dt: float  # the median
     jump_size: Array  # the scaled |Δs| over `dt` above which a step counts as a jump
+    pinned: Array  # Box actions that never vary in the data, while others do; the policy leaves them be
 
     @classmethod
     def of(cls, data: Transitions, space: ActionSpace) -> Self:
@@ -52,6 +53,8 @@ class Scaling:
         scaling.rate_mean, scaling.rate_scale = map(float, _mean_and_spread(data.reward_rate))
         if not scaling.choices:
             scaling.action_mean, scaling.action_scale = _mean_and_spread(data.action)
+            constant = np.ptp(data.action, axis=0) == 0
+            scaling.pinned = constant & ~constant.all()
         scaling.dt = float(np.median(data.dt))
         # A jump is far larger than nine steps in ten, and a fair part of the state's spread.
         steps = np.abs(data.next_obs - data.obs) / scaling.obs_scale
@@ -65,7 +68,16 @@ class Scaling:
             actions = np.array(space.start), np.array(1), int(space.n)
         else:
             actions = np.zeros(space.low.size), np.ones(space.low.size), 0
-        return cls(np.zeros(states), np.ones(states), *actions, 0.0, 1.0, 1.0, np.full(states, np.inf))
+        return cls(
+            np.zeros(states),
+            np.ones(states),
+            *actions,
+            0.0,
+            1.0,
+            1.0,
+            np.full(states, np.inf),
+            np.zeros(actions[0].shape, bool),
+        )
 
     def obs(self, obs: Array) -> Array:
         return (obs - self.obs_mean) / self.obs_scale
@@ -93,8 +105,12 @@ class Scaling:
 
 
 def _mean_and_spread(columns: Array) -> tuple[Array, Array]:
-    mean, spread = columns.mean(axis=0, dtype=np.float64), columns.std(axis=0, dtype=np.float64)
-    return mean, np.where(spread > 1e-12 * np.abs(mean), spread, np.where(mean == 0, 1.0, np.abs(mean)))
+    """A constant column is centred exactly, and scaled by its own size."""
+    constant = columns.min(axis=0) == columns.max(axis=0)
+    mean = np.where(constant, columns[0], columns.mean(axis=0, dtype=np.float64))
+    return mean, np.where(
+        constant, np.where(mean == 0, 1.0, np.abs(mean)), columns.std(axis=0, dtype=np.float64)
+    )
 
 
 def stride_time(rows: Rows, scaling: Scaling) -> float:

@@ -60,6 +60,11 @@ def _leaf_rows(space: spaces.Box | spaces.Discrete, obs: Any, name: str) -> tupl
     return one_hot.astype(np.float64), single
 
 
+def as_batch(space: spaces.Space, rows: Array) -> Array:
+    """Flat rows in a form that `observation_rows` takes."""
+    return rows.reshape(-1, *space.shape) if isinstance(space, spaces.Box) else rows
+
+
 def env_actions(space: ActionSpace, rows: Array) -> Array:
     """A batch of actions with the shape and type that the env expects."""
     if isinstance(space, spaces.Discrete):

@@ -20,7 +20,7 @@ from ctrl_envs.checks import Array
 
 FilePath = str | os.PathLike[str]
 KEY = "ctrl_agents"
-VERSIONS = {"agent": 1, "result": 1}
+VERSIONS = {"agent": 1, "transitions": 1, "result": 1, "score": 1}
 
 
 def write_atomically(path: FilePath, content: bytes) -> None:

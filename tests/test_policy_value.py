@@ -80,3 +80,19 @@ def test_an_agent_is_valued_as_it_values_itself(lqr_data):
 def test_an_unstable_policy_has_no_value():
     with pytest.raises(DivergenceError, match="no bound"):
         valued(*free_lqr(A=1, B=1), lambda s: s)
+
+
+def test_a_saturating_policy_is_valued_where_it_goes():
+    env = LQREnv(A=[[0, 1], [0, -0.1]], B=[0, 1], action_limit=0.3, sigma=0.05, dt=0.01, discount_rate=0.3)
+    rng, start = np.random.default_rng(0), np.array([[1.0, 0.5], [-0.5, 0.2]])
+
+    def policy(s):
+        return (-5 * s @ GAIN.T).clip(-0.3, 0.3)
+
+    state, total = np.repeat(start, 200, axis=0), 0
+    for step in range(2000):
+        state, rate, _ = env.advance(state, policy(state), rng)
+        total += rate.mean() * env.dt * np.exp(-0.3 * step * env.dt)
+    assert valued(env, collect(env, 100_000, seed=0), policy, start=start).estimate == pytest.approx(
+        total, rel=0.05
+    )

@@ -9,11 +9,15 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, OmegaConf
 
 from ctrl_agents.options import Options
+from ctrl_envs.checks import count, positive
+
+KINDS = ("auto", "transitions", "trajectories", "online", "file", "minari")
+OBJECTIVES = ("return", "gain_error", "allocation_error", "regret", "value")
 
 
 @dataclass
 class EnvConfig:
-    id: str = MISSING
+    id: str | None = None
     dt: float | None = None
     params: dict[str, Any] = field(default_factory=dict)
     basis: str | None = None
@@ -32,6 +36,37 @@ class DataConfig:
     correlation_time: float = 0.0
     gain: list[Any] | None = None
     noise: float = 0.3
+    # A log: where it is, and how to read it.
+    path: str | None = None
+    time: str | None = None
+    dt: float | None = None
+    obs: Any = None
+    action: Any = None
+    episode: str | None = None
+    terminated: str | None = None
+    max_gap: float | None = None
+    subsample: int | None = None
+    average_actions: bool | None = None
+    day_first: bool | None = None
+    time_format: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    # Its reward.
+    reward: str | None = None
+    reward_is_rate: bool | None = None
+    reward_function: str | None = None
+    set_points: Any = None
+    weights: Any = None
+    action_weights: Any = None
+    rest: Any = None
+    # Its actions.
+    action_low: Any = None
+    action_high: Any = None
+    choices: int | None = None
+
+    @property
+    def is_log(self) -> bool:
+        return self.path is not None or self.kind in ("file", "minari")
 
 
 @dataclass
@@ -58,16 +93,58 @@ class TrainConfig:
     baselines: list[str] | None = None
     seed: int = 0
     steps: int | None = None
-    objective: str = "return"
+    objective: str | None = None
     device: str = "cpu"
     threads: int = 1
     progress_bar: bool | None = None
     resume: str | None = None
 
+    def check(self) -> None:
+        """Refuse bad values before any work. The agent checks its own options."""
+        count("seed", self.seed, least=0)
+        counts = {"steps": self.steps, "threads": self.threads, "checkpoint.every": self.checkpoint.every}
+        for key, value in {
+            **counts,
+            "eval.every": self.eval.every,
+            "eval.episodes": self.eval.episodes,
+        }.items():
+            if value is not None:
+                count(key, value)
+        if self.eval.control_dt is not None:
+            positive("eval.control_dt", self.eval.control_dt)
+        if self.data.kind not in KINDS:
+            raise ValueError(f"data.kind must be one of {KINDS}, got {self.data.kind!r}")
+        if self.objective not in (None, *OBJECTIVES):
+            raise ValueError(f"objective must be one of {OBJECTIVES}, got {self.objective!r}")
+
+
+@dataclass
+class ScoreConfig:
+    model: str = MISSING
+    env: EnvConfig = field(default_factory=EnvConfig)
+    data: DataConfig = field(default_factory=DataConfig)
+    episodes: int | None = None
+    control_dt: float | None = None
+    head: str | None = None
+    basis: str | None = None
+    seed: int = 0
+    device: str = "cpu"
+    out: str | None = None
+
+
+@dataclass
+class ExportConfig:
+    model: str = MISSING
+    out: str | None = None
+    precision: str = "float32"
+    basis: str | None = None
+
 
 def register() -> None:
     store = ConfigStore.instance()
     store.store("train_schema", TrainConfig)
+    store.store("eval_schema", ScoreConfig)
+    store.store("export_schema", ExportConfig)
     for env_id in gym.registry:  # so that env=Pendulum-v1 works
         if "/" not in env_id:
             store.store(env_id, {"id": env_id}, group="env")

@@ -3,14 +3,19 @@
 import importlib
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import gymnasium as gym
+import hydra
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
+from tqdm import tqdm
 
-from ctrl_agents.errors import DivergenceError
+from ctrl_agents.cli.config import register
+from ctrl_agents.errors import DataWarning, DivergenceError
 
 EXPECTED = (
     ValueError,
@@ -51,3 +56,26 @@ def import_function(key: str, name: str) -> Callable[..., Any]:
     if not callable(function):
         raise ValueError(f"{key}={name} is not a function")
     return function
+
+
+@contextmanager
+def reported_warnings(messages: list[str]) -> Iterator[None]:
+    """Print each of the package's warnings once, as a plain line, and add it to `messages`."""
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if not issubclass(category, DataWarning):
+            usual(message, category, *where, **more)
+        elif str(message) not in messages:
+            messages.append(str(message))
+            tqdm.write(f"warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", DataWarning)
+        warnings.showwarning = show
+        yield
+
+
+def launch(task: Callable[[DictConfig], Any], config_name: str) -> None:
+    register()
+    hydra.main("pkg://ctrl_conf", config_name, version_base="1.3")(task)()

@@ -8,11 +8,14 @@ from typing import Any
 
 from ctrl_agents import storage
 
+RESULT = "result.json"
 COLUMNS = {
     "return": "return",
     "gain_error": "gain error",
     "allocation_error": "allocation error",
     "regret": "regret",
+    "value": "value on log",
+    "uncovered": "share outside data",
     "control_dt": "control interval",
 }
 
@@ -37,14 +40,27 @@ def number(value: Any) -> str:
     return "unbounded" if value is None or not math.isfinite(value) else f"{value:.5g}"
 
 
+def cell(outcome: dict[str, Any], key: str) -> str:
+    """One score, with its 95% interval if it has one."""
+    if key not in outcome:
+        return "-"
+    low, high = outcome.get(f"{key}_interval", (None, None))
+    half = (high - low) / 2 if None not in (low, high) else math.inf
+    return number(outcome[key]) + (f" ± {half:.2g}" if math.isfinite(half) else "")
+
+
 def table(agents: dict[str, dict[str, Any]]) -> str:
     """One line for each agent, with the columns that any of them has."""
     keys = [key for key in COLUMNS if any(key in outcome for outcome in agents.values())]
-    rows = [["agent", *(COLUMNS[key] for key in keys)]]
+    rows = [["agent", *(COLUMNS[key] for key in keys), ""]]
     for name, outcome in agents.items():
-        missing = "diverged" if outcome["status"] == "failed" else "-"
-        rows.append([name, *(number(outcome.get(key, missing)) for key in keys)])
+        rows.append([name, *(cell(outcome, key) for key in keys), "diverged" if "error" in outcome else ""])
     return aligned(rows)
+
+
+def linear_policy_text(gain: Any, offset: Any) -> str:
+    rows = [[*(f"{entry:.7g}" for entry in row), f"| {k:.7g}"] for row, k in zip(gain, offset, strict=True)]
+    return "action = offset - gain @ obs, within the bounds. Rows of gain | offset:\n" + aligned(rows)
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:

@@ -14,8 +14,6 @@ from ctrl_agents.env_info import read_number
 from ctrl_envs import NoisyFeedback, Uniform
 from ctrl_envs.checks import count, positive
 
-KINDS = ("auto", "transitions", "trajectories", "online")
-
 
 def make_env(config: EnvConfig) -> gym.Env:
     """`env.dt` goes to an env that takes it. For any other env it only tells the agent."""
@@ -23,7 +21,7 @@ def make_env(config: EnvConfig) -> gym.Env:
     if config.dt is not None:
         positive("env.dt", config.dt)
     find_user_modules()
-    module, _, env_id = config.id.rpartition(":")
+    module, _, env_id = (config.id or "").rpartition(":")
     if module:
         importlib.import_module(module)
     creator = gym.spec(env_id).entry_point
@@ -47,8 +45,6 @@ def make_data(
     config: DataConfig, env: gym.Env, dt: float | None, order: int | None, seed: int
 ) -> Transitions | None:
     """Off-policy data from the env, or None if the agent is to learn online."""
-    if config.kind not in KINDS:
-        raise ValueError(f"data.kind must be one of {KINDS}, got {config.kind!r}")
     if config.kind == "online" or (config.kind == "auto" and plain_sde_env(env) is None):
         return None
     memory = positive("data.correlation_time", config.correlation_time, or_zero=True)

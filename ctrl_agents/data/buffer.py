@@ -8,6 +8,7 @@ import numpy as np
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.options import MAX_ROWS
 from ctrl_agents.spaces import observation_width
+from ctrl_agents.storage import FilePath
 from ctrl_envs.actions import supported
 from ctrl_envs.checks import Array, count, positive
 
@@ -75,6 +76,10 @@ class ReplayBuffer:
         if not self.added:
             raise ValueError("the buffer is empty")
         return self.view()[np.arange(self.added - len(self), self.added) % self.capacity]
+
+    def save(self, path: FilePath) -> None:
+        """Write the rows, oldest first. `extend(Transitions.from_file(path))` reads them back."""
+        self.transitions().save(path)
 
     def state(self) -> dict[str, Any]:
         return {"added": self.added, **{name: rows[: len(self)] for name, rows in self._columns.items()}}

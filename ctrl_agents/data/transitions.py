@@ -1,15 +1,36 @@
 """A validated table of transitions."""
 
+import warnings
 from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from gymnasium.spaces import Space, flatdim
 from numpy.typing import ArrayLike
 
+from ctrl_agents import storage
+from ctrl_agents.data.diagnosis import diagnose
+from ctrl_agents.errors import DataWarning
 from ctrl_agents.options import MAX_ROWS
 from ctrl_envs.actions import ActionSpace, action_rows
 from ctrl_envs.checks import Array, finite, positive
+
+
+@dataclass(frozen=True)
+class Source:
+    """What was read from a log. Print it for a summary."""
+
+    obs_names: list[str]
+    action_names: list[str]
+    rows: int
+    dropped: dict[str, int]  # rows that start no transition, by reason
+
+    def __str__(self) -> str:
+        lost = sum(self.dropped.values())
+        reasons = ", ".join(f"{n:,} {reason}" for reason, n in self.dropped.items())
+        return f"{self.rows:,} rows gave {self.rows - lost:,} transitions; {lost:,} dropped: {reasons}"
 
 
 class Transitions:
@@ -26,6 +47,8 @@ class Transitions:
 
     Rows of one trajectory should be in order: a row continues the one before if it starts where that ended.
     """
+
+    source: Source | None = None
 
     def __init__(
         self,
@@ -57,6 +80,60 @@ class Transitions:
         self.terminated = np.zeros(n, bool) if terminated is None else flags("terminated", terminated, n)
 
     @classmethod
+    def from_file(cls, path: storage.FilePath, **columns: Any) -> "Transitions":
+        """Read a log in CSV, TSV, Parquet or NPZ, or a file that `save` wrote.
+
+        Name `obs`, `action` and either `time` or `dt`, and give `reward`: a column, `SetPoints`, or a function
+        of (obs, action). docs/logs.md has the other arguments, and the rules by which rows are paired.
+        """
+        from ctrl_agents.logs import reading  # pandas is slow to import, and only logs need it
+
+        return reading.from_file(Path(path), reading.LogFormat(**columns)).warn_of_problems()
+
+    @classmethod
+    def from_dataframe(cls, frame: Any, **columns: Any) -> "Transitions":
+        """Read a log from a pandas DataFrame, with the arguments of `from_file`."""
+        from ctrl_agents.logs import reading, tables
+
+        log = reading.LogFormat(**columns)
+        return reading.from_table(tables.frame_table(frame, log.names(), log.decimal), log).warn_of_problems()
+
+    @classmethod
+    def from_minari(cls, dataset: Any, dt: float) -> "Transitions":
+        """Read a local Minari dataset, given as an object, an id or a folder."""
+        from ctrl_agents.logs import reading
+
+        return reading.from_minari(dataset, dt).warn_of_problems()
+
+    def save(self, path: storage.FilePath) -> None:
+        storage.write(path, "transitions", {**self.columns(), "source": self.source and asdict(self.source)})
+
+    @classmethod
+    def load(cls, path: storage.FilePath) -> Self:
+        state = storage.read(path, "transitions")
+        with storage.blaming(path):
+            data = cls(*(state[name] for name in COLUMNS))
+            data.source = state["source"] and Source(**state["source"])
+        return data
+
+    def problems(self) -> list[str]:
+        """Reasons to doubt that a policy can be learned from this data."""
+        names = (
+            (self.source.obs_names, self.source.action_names)
+            if self.source
+            else (
+                [f"obs[{i}]" for i in range(self.obs.shape[1])],
+                [f"action[{j}]" for j in range(self.action[0].size)],
+            )
+        )
+        return diagnose(self.obs, self.action, self.next_obs, self.continues(), names)
+
+    def warn_of_problems(self) -> Self:
+        for message in self.problems():
+            warnings.warn(message, DataWarning, stacklevel=1)  # from one place, so Python shows each once
+        return self
+
+    @classmethod
     def trusted(cls, **columns: Any) -> Self:
         """Wrap columns that are already valid, without a copy."""
         data = cls.__new__(cls)
@@ -76,7 +153,9 @@ class Transitions:
             if index.ndim != 1:
                 raise TypeError("select rows with a slice, a mask or an array of positions")
             index = np.flatnonzero(index) if index.dtype == bool else index
-        return self.trusted(**{name: _take(column, index) for name, column in self.columns().items()})
+        return self.trusted(
+            source=self.source, **{name: _take(rows, index) for name, rows in self.columns().items()}
+        )
 
     def __repr__(self) -> str:
         return f"Transitions({len(self):,} rows, {self.obs.shape[1]} states)"
@@ -92,7 +171,7 @@ class Transitions:
             raise ValueError("the data has no rows")
         if self.obs.shape[1] != (width := flatdim(observation_space)):
             raise ValueError(f"obs has {self.obs.shape[1]} columns, but the observation space has {width}")
-        return self.trusted(**{**self.columns(), "action": action_rows(action_space, self.action, len(self))})
+        return self.trusted(**{**vars(self), "action": action_rows(action_space, self.action, len(self))})
 
     def continues(self) -> Array:
         """For each row but the last, whether the next row carries on from it."""

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctrl_agents.maths.box_qp import maximise
+from ctrl_agents.maths.box_qp import concavity_shift, maximise
 from ctrl_agents.maths.regression import monomial_table, monomials
 from ctrl_envs.checks import Array
 
@@ -192,11 +192,11 @@ class PolynomialQuadratic(Quadratic):
         )
 
     def concave_parts(self, out: Tensor) -> tuple[Tensor, Tensor]:
-        """Where Q is not concave, it is bent just enough about the box's centre, which favours a bound."""
+        """Where Q is not concave, it is bent about the box's centre, which favours a bound."""
         g, P = self.parts(out)
-        with torch.no_grad():
-            least = P[:, 0] if self.m == 1 else torch.linalg.eigvalsh(P.nan_to_num())[:, :1]
-            shift = (1e-10 * out[:, 1:].abs().amax(dim=1, keepdim=True) + 1e-100 - least).clamp_min(0)
+        size = out[:, 1:].detach().abs().amax(dim=1, keepdim=True) + 1e-30
+        P = P + (size * (self.low == self.high))[:, :, None] * self._eye  # a pinned action has no say
+        shift = concavity_shift(P.detach(), 1e-10 * size)
         return g + shift * self._centre, P + shift[:, :, None] * self._eye
 
     def q(self, out: Tensor, action: Tensor) -> Tensor:

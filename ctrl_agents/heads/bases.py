@@ -78,18 +78,18 @@ class CustomBasis:
     def __call__(self, state: Tensor, action: Tensor) -> Tensor:
         scaling = self._scaling
         state = state * state.new_tensor(scaling.obs_scale) + state.new_tensor(scaling.obs_mean)
-        action = action.reshape(len(state), -1) * state.new_tensor(scaling.action_scale)
+        action = (action[:, None] if action.ndim == 1 else action) * state.new_tensor(scaling.action_scale)
         features = self._function(state, action + state.new_tensor(scaling.action_mean))
         if isinstance(features, list | tuple) and all(isinstance(column, Tensor) for column in features):
             features = torch.column_stack(features)
-        if not isinstance(features, Tensor) or features.ndim != 2 or len(features) != len(state):
+        if not isinstance(features, Tensor) or features.ndim != 2 or features.shape[0] != state.shape[0]:
             raise ValueError(
                 "basis must map tensors of states (n, d) and actions (n, m) to a tensor (n, p) or its columns"
             )
         return features.to(state)
 
     def _at(self, state: Tensor, probe: Tensor) -> Tensor:
-        return self(state, probe.expand(len(state), *probe.shape))
+        return self(state, probe.expand(state.shape[0], *probe.shape))
 
     def of_state(self, state: Tensor) -> Tensor:
         return self._at(state, self._probes[0])

@@ -34,7 +34,6 @@ class Parts:
     rng: np.random.Generator
     make_target: Callable[[Plan, Units, Drift], Target]
     basis: UserBasis | None
-    trust_drift: bool = True  # whether a drift fit that explains the data may stand in for Δs/Δt
 
 
 class Learner:
@@ -80,10 +79,14 @@ class Learner:
         widening = self.target.kappa / self.plan.beta if self.target.kappa else 1.0
         return self.plan.temperature / (widening * self.units.scale)
 
-    def action_bounds(self) -> tuple[Tensor, Tensor]:
+    def action_bounds(self, *, relaxed: bool = False) -> tuple[Tensor, Tensor]:
+        """The scaled box. `relaxed` removes the space's bounds, but still holds pinned actions in place."""
         assert isinstance(self.space, Box)
-        low, high = (self.plan.scaling.action(side.ravel()) for side in (self.space.low, self.space.high))
-        return self.units.tensor(low), self.units.tensor(high)
+        scaling, sides = self.plan.scaling, (self.space.low.ravel(), self.space.high.ravel())
+        low, high = (-np.inf, np.inf) if relaxed else map(scaling.action, sides)
+        return self.units.tensor(np.where(scaling.pinned, 0.0, low)), self.units.tensor(
+            np.where(scaling.pinned, 0.0, high)
+        )
 
     def study(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
         """Look at the data as a whole: before a fit, and now and then as a buffer grows."""

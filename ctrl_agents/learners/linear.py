@@ -1,6 +1,8 @@
 """The linear head, Q = θ·Φ(s, a), by stochastic gradient steps or by policy iteration."""
 
+import math
 import warnings
+from collections import deque
 from collections.abc import Generator, Iterator
 from contextlib import suppress
 from typing import Any
@@ -16,13 +18,21 @@ from ctrl_agents.heads.actions import Choices, PolynomialQuadratic
 from ctrl_agents.heads.network import overwrite
 from ctrl_agents.learners import policy_iteration
 from ctrl_agents.learners.base import Learner, Parts
-from ctrl_agents.learners.linear_checks import require_coverage, require_maximum, warn_if_too_fast
+from ctrl_agents.learners.linear_checks import (
+    require_coverage,
+    require_maximum,
+    warn_if_too_fast,
+    warn_if_uncertain,
+)
 from ctrl_agents.learners.projection import SAMPLE, ProjectedEquation, ValueSpace
 from ctrl_agents.maths.regression import pseudo_inverse
 from ctrl_agents.scaling import Rows
+from ctrl_agents.targets.affine_drift import AffineDrift
 from ctrl_agents.targets.base import Batch, Units
-from ctrl_agents.targets.drift import AffineDrift, LinearDrift
+from ctrl_agents.targets.drift import LinearDrift
 from ctrl_envs.checks import Array
+
+HALF_ROWS = 100_000
 
 
 class LinearLearner(Learner):
@@ -50,9 +60,7 @@ class LinearLearner(Learner):
         for_drift = (
             bases.polynomial_basis(states, 2, self.actions, parts.device) if parts.basis else self.basis
         )
-        drift = (AffineDrift if self.is_quadratic and parts.trust_drift else LinearDrift)(
-            for_drift, scaling, self.units
-        )
+        drift = (AffineDrift if self.is_quadratic else LinearDrift)(for_drift, scaling, self.units)
         self.target = parts.make_target(self.plan, self.units, drift)
         self.theta = like.new_zeros(self.basis.size)
         self.learning_rate = self.options.learning_rate or self.RATE
@@ -103,22 +111,38 @@ class LinearLearner(Learner):
         """Policy iteration. Yields each iterate's metrics. If it fails or is stopped, `theta` is as it was."""
         before = self.theta
         try:
+            spread = self._gain_spread(data, rng) if self.is_quadratic else 0.0
+            self.target.study(data, rng, offline=True)
             yield from self._solve(*self.project(data, rng))
         except BaseException:
             self.theta = before
             raise
-        if self.is_quadratic:
-            warn_if_too_fast(
-                self.gain_and_offset()[0], self.plan.scaling.rows(data.subset(SAMPLE, rng)), self.plan
-            )
+        if self.is_quadratic and (policy := self.scaled_policy()):
+            warn_if_uncertain(policy[0], spread)
+            warn_if_too_fast(policy[0], self.plan.scaling.rows(data.subset(SAMPLE, rng)), self.plan)
+
+    def _gain_spread(self, data: Transitions, rng: np.random.Generator) -> float:
+        """The gain's sampling error, from solving two halves of the data apart; infinite if one fails."""
+        side, gains = np.arange(len(data)) * 8 // len(data) % 2, []
+        for half in (data[np.flatnonzero(side == k)[:HALF_ROWS]] for k in (0, 1)):
+            try:
+                self.target.study(half, rng, offline=True)
+                deque(self._solve(*self.project(half, rng)), maxlen=0)
+            except (DivergenceError, ValueError):
+                return math.inf
+            if not (policy := self.scaled_policy()):
+                return math.inf
+            gains.append(policy[0])
+        return float(np.linalg.norm(gains[0] - gains[1])) * math.sqrt(min(0.5, HALF_ROWS / len(data)) / 2)
 
     def _solve(self, values: ValueSpace, equation: ProjectedEquation) -> Iterator[dict[str, float]]:
         if self.is_quadratic and torch.cat(self.action_bounds()).isfinite().any():
             # A quadratic cannot hold the value of a saturating policy, and forcing it to spoils the gain
             # where nothing saturates. So solve without the bounds, if that problem has a solution.
-            endless = torch.full_like(self.action_bounds()[0], torch.inf)
             with suppress(DivergenceError):
-                yield from self._iterate(values, equation, PolynomialQuadratic(-endless, endless))
+                yield from self._iterate(
+                    values, equation, PolynomialQuadratic(*self.action_bounds(relaxed=True))
+                )
                 return
         yield from self._iterate(values, equation, self.actions)
 
@@ -171,15 +195,17 @@ class LinearLearner(Learner):
             )
             warnings.warn(message, DataWarning, stacklevel=2)
 
-    def gain_and_offset(self) -> tuple[Array, Array]:
-        """K and k of the greedy policy a = k − K s before its bounds, in the user's units."""
+    def scaled_policy(self) -> tuple[Array, Array] | None:
+        """K and k of the greedy policy a = k − K s before its bounds. None if it only jumps between bounds."""
         assert isinstance(self.actions, PolynomialQuadratic)
-        scaling = self.plan.scaling
-        d = len(scaling.obs_mean)
-        g, P = self.actions.concave_parts(self.outputs(self.units.tensor(np.eye(d + 1, d, k=-1))))
-        action = scaling.user_action(torch.linalg.solve(P[0], g.T).T.cpu().numpy())
-        gain = (action[0] - action[1:]).T / scaling.obs_scale
-        return gain, action[0] + gain @ scaling.obs_mean
+        d, free = len(self.plan.scaling.obs_mean), ~self.plan.scaling.pinned
+        out = self.outputs(self.units.tensor(np.eye(d + 1, d, k=-1)))
+        g, P = (part.cpu().numpy() for part in self.actions.parts(out))
+        curvature, action = P[0][free][:, free], np.zeros_like(g)
+        if not np.linalg.eigvalsh(curvature)[0] > 1e-9 * np.abs(g).max():
+            return None
+        action[:, free] = np.linalg.solve(curvature, g[:, free].T).T
+        return (action[0] - action[1:]).T, action[0]
 
     def _sane_size(self) -> float:
         return 1e6 * self._largest_rate / self.plan.scaling.rate_scale

@@ -24,7 +24,9 @@ def require_coverage(basis: Basis, actions: LinearActions, obs: Tensor, action: 
         )
     terms, of_state = actions.terms(action), basis.of_state(obs)
     free = terms - of_state @ least_squares(of_state, terms)
-    if int((torch.linalg.eigvalsh(free.T @ free / len(obs)) > 1e-9).sum()) < actions.width - 1:
+    m = 0 if isinstance(actions, Choices) else int((actions.low < actions.high).sum())
+    needed = m * (m + 3) // 2 if m else actions.width - 1
+    if int((torch.linalg.eigvalsh(free.T @ free / len(obs)) > 1e-9).sum()) < needed:
         raise ValueError(
             "the data cannot show how Q depends on the action: an action never varies, is a function of "
             "the state or of another action, or (in a Box) takes only two values. Add exploration noise "
@@ -47,20 +49,26 @@ def require_maximum(out: Tensor, actions: LinearActions) -> None:
         )
 
 
+def warn_if_uncertain(gain: Array, spread: float) -> None:
+    size = float(np.linalg.norm(gain))
+    if spread > 0.15 * size + 1e-6:
+        how = f"by about {spread / size:.0%}" if spread < size else "even in its size"
+        message = f"The gain is uncertain {how}: two halves of the data disagree. Add data, or vary the actions more."
+        warnings.warn(message, DataWarning, stacklevel=2)
+
+
 def warn_if_too_fast(gain: Array, rows: Rows, plan: Plan) -> None:
     """The optimal policy acts continuously. Warn if an affine fit says that holding it for dt is unstable."""
     scaling, d = plan.scaling, rows.obs.shape[1]
     inputs = np.hstack([rows.obs, rows.action, np.ones((len(rows.dt), 1))]) * rows.dt[:, None]
     fit = least_squares(torch.as_tensor(inputs), torch.as_tensor(rows.step)).numpy().T
-    rates = np.linalg.eigvals(
-        fit[:, :d] - fit[:, d:-1] @ (gain * scaling.obs_scale / scaling.action_scale[:, None])
-    )
+    rates = np.linalg.eigvals(fit[:, :d] - fit[:, d:-1] @ gain)
     unstable = (rates.real < 0) & (np.abs(1 + scaling.dt * rates) > np.exp(plan.beta * scaling.dt / 2))
     if unstable.any():
         interval = (-rates.real / np.abs(rates) ** 2)[unstable].min()
         warnings.warn(
-            f"this gain will overshoot and oscillate if each action is held for the data's dt of "
-            f"{scaling.dt:.3g}: act every {interval:.2g} or faster, or raise the cost on actions",
+            f"This gain will overshoot and oscillate if each action is held for the data's dt of "
+            f"{scaling.dt:.3g}: act every {interval:.2g} or faster, or raise the cost on actions.",
             DataWarning,
             stacklevel=2,
         )

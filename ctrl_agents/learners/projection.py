@@ -43,7 +43,12 @@ class ValueSpace:
             self.mixing = self.mixing @ axes[:, sizes < 1e-10]
             if not self.mixing.shape[1]:
                 raise ValueError("basis must include functions of the state alone, to represent V")
-        self.psi = raw @ self.mixing
+        self._projector = (raw @ self.mixing).T / len(raw)
+
+    def weigh_on(self, obs: Tensor) -> None:
+        """Fit V at these states from now on, in place of the data's."""
+        psi = self(obs)
+        self.obs, self._projector = obs, torch.linalg.pinv(psi)
 
     def __call__(self, obs: Tensor) -> Tensor:
         return self.basis.of_state(obs) @ self.mixing
@@ -51,11 +56,7 @@ class ValueSpace:
     def policy(self, terms: Tensor, remainder: Tensor | None = None) -> Tensor:
         """The map [n, N] for which V = `terms`·outputs + `remainder` at the sample's states."""
         remainder = torch.zeros_like(terms[:, 0]) if remainder is None else remainder
-        return (
-            self.psi.T
-            @ torch.cat([remainder[:, None], self.basis.expected(self.obs, terms)], dim=1)
-            / len(terms)
-        )
+        return self._projector @ torch.cat([remainder[:, None], self.basis.expected(self.obs, terms)], dim=1)
 
     def sums(self, target: Target, data: Transitions, index: Array) -> Sums:
         """One pass over `data[index]`."""

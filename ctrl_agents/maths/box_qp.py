@@ -1,5 +1,7 @@
 """The maximum of a concave quadratic over a box, for a batch."""
 
+from itertools import product
+
 import torch
 from torch import Tensor
 
@@ -39,3 +41,34 @@ def _solve_free(g: Tensor, P: Tensor, side: Tensor, low: Tensor, high: Tensor) -
     system = torch.where(free[:, :, None] & free[:, None], P, torch.eye(g.shape[1]).to(P))
     right = torch.where(free, g - (P * fixed[:, None]).sum(dim=2), fixed)
     return torch.linalg.solve_ex(system, right[:, :, None])[0][:, :, 0]
+
+
+def concavity_shift(P: Tensor, floor: Tensor) -> Tensor:
+    """What to add to P's diagonal: 0 where it is positive definite, and else enough to make it dominant."""
+    rest, definite = P, P[:, 0, :1] > floor
+    for _ in range(P.shape[1] - 1):  # Gaussian elimination: all the pivots must be positive
+        rest = rest[:, 1:, 1:] - rest[:, 1:, :1] * rest[:, :1, 1:] / torch.maximum(
+            rest[:, :1, :1], floor[:, None]
+        )
+        definite = definite & (rest[:, 0, :1] > floor)
+    diagonal = (P * torch.eye(P.shape[1]).to(P)).sum(dim=2)
+    lacking = P.abs().sum(dim=2) - diagonal.abs() - diagonal + floor
+    return lacking.clamp_min(0) * ~definite
+
+
+def maximise_by_enumeration(g: Tensor, P: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """`maximise` with no loop that depends on the data, for export: it tries all 3ᵐ sets of bounds."""
+    m = g.shape[1]
+    if m == 1:
+        return torch.minimum(torch.maximum(g / P[:, 0], low), high)
+    side, eye = g.new_tensor(list(product((0, -1, 1), repeat=m))), torch.eye(m).to(g)
+    free, fixed = (side == 0).to(g), torch.where(side > 0, high, low).nan_to_num(0, 0, 0) * (side != 0)
+    g, P = g[:, None], P[:, None]
+    system = P * free[:, :, None] + eye * (1 - free[:, :, None])
+    rows = torch.cat([system, (g * free + fixed)[..., None]], dim=3)
+    for k in range(m):  # Gauss-Jordan
+        pivot = rows[:, :, k : k + 1] / rows[:, :, k : k + 1, k : k + 1]
+        rows = rows - (rows[:, :, :, k : k + 1] - eye[:, k : k + 1]) * pivot
+    action = torch.minimum(torch.maximum(rows[..., m], low), high)
+    height = (action * (g - 0.5 * (P * action[:, :, None]).sum(dim=3))).sum(dim=2)
+    return action.gather(1, height.argmax(dim=1)[:, None, None].expand(-1, 1, m))[:, 0]

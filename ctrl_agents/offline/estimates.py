@@ -10,12 +10,22 @@ from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DivergenceError
 from ctrl_agents.learners.base import Learner, Parts
 from ctrl_agents.learners.linear import LinearLearner
+from ctrl_agents.learners.projection import SAMPLE
 from ctrl_agents.learners.q_network import QNetwork
+from ctrl_agents.maths.regression import pseudo_inverse
 from ctrl_agents.offline.given_policy import GivenPolicy
+from ctrl_agents.plan import Plan
+from ctrl_agents.targets.affine_drift import AffineDrift
+from ctrl_agents.targets.derivative import DerivativeTarget
 from ctrl_agents.training.trainer import Trainer
 from ctrl_envs.checks import Array
 
 MAX_BLOCKS, MIN_EPISODES = 200, 20
+PATHS = 4000
+UNBOUNDED = (
+    "this policy's discounted value has no bound on this basis: its closed loop is unstable, or the basis "
+    "does not suit the system. Raise beta, or try basis='rbf' or head='mlp'."
+)
 
 
 class Estimate(Protocol):
@@ -35,6 +45,29 @@ def bootstrap_blocks(data: Transitions) -> Array:
     return episode * min(MAX_BLOCKS, episode[-1] + 1) // (episode[-1] + 1)
 
 
+def _visited(
+    drift: AffineDrift,
+    policy: GivenPolicy,
+    plan: Plan,
+    data: Transitions,
+    start: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """States that the policy reaches from `start` under the fitted model, at exponential times of mean 1/β."""
+    rows = plan.scaling.rows(data.subset(SAMPLE, rng))
+    noise = (rows.step - rows.dt[:, None] * drift(rows.obs, rows.action)) / np.sqrt(rows.dt)[:, None]
+    noise, step = noise[~rows.jump], min(max(plan.scaling.dt, 1e-3 / plan.beta), 0.01 / plan.beta)
+    state = start[rng.integers(len(start), size=PATHS)]
+    lifetimes = -np.log((np.arange(PATHS) + 0.5) / PATHS) / (plan.beta * step)
+    for done in range(int(min(lifetimes[0], 5 / (plan.beta * step)))):
+        moving = state[: np.count_nonzero(lifetimes > done + 0.5)]
+        moving += step * drift(moving, policy.once(moving)[0][0])
+        moving += np.sqrt(step) * noise[rng.integers(len(noise), size=len(moving))]
+        if not np.abs(moving).max() < 1e6:
+            raise DivergenceError(UNBOUNDED)
+    return state
+
+
 class LinearEstimate:
     """The replicates are one Newton step from the estimate, so that thousands cost next to nothing."""
 
@@ -43,33 +76,53 @@ class LinearEstimate:
         learner: LinearLearner,
         policy: GivenPolicy,
         data: Transitions,
+        start: Array,
         resamples: int,
         rng: np.random.Generator,
     ) -> None:
         self.learner: Learner = learner
         learner.study(data, rng, offline=True)
         self._space, equation = learner.project(data, rng)
-        tensor, obs = learner.units.tensor, self._space.obs.cpu().numpy()
-        terms = torch.stack(
-            [tensor(share)[:, None] * learner.actions.terms(tensor(a)) for a, share in policy.mixture(obs)]
-        )
-        operator = self._space.policy(terms.sum(dim=0))
+        tensor = learner.units.tensor
+        drift = learner.target.affine_drift if isinstance(learner.target, DerivativeTarget) else None
+        if drift and not policy.is_affine(self._space.obs.cpu().numpy()):
+            # A quadratic cannot hold this V everywhere. Fitted where the policy goes, its mean is still right.
+            self._space.weigh_on(tensor(_visited(drift, policy, learner.plan, data, start, rng)))
+        mixture = policy.mixture(self._space.obs.cpu().numpy())
+        terms = [tensor(share)[:, None] * learner.actions.terms(tensor(action)) for action, share in mixture]
+        operator = self._space.policy(torch.stack(terms).sum(dim=0))
         if equation.growth(operator) >= 0:
-            raise DivergenceError(
-                "this policy's discounted value has no bound on this basis: its closed loop is unstable, or "
-                "the basis does not suit the system. Raise beta, or try basis='rbf' or head='mlp'."
-            )
+            raise DivergenceError(UNBOUNDED)
         self._w = equation.evaluate(operator)
         learner.theta = equation.theta(self._w)
         usable = learner.target.usable(data)
         block = bootstrap_blocks(data)[usable]
-        scores = []
-        for index in np.split(usable, np.flatnonzero(np.diff(block)) + 1):
-            gram, moment = self._space.sums(learner.target, data, index)
-            scores.append(moment[:, 0] + moment[:, 1:] @ self._w - gram @ learner.theta)
-        blocks = len(scores)
-        extra = tensor(rng.multinomial(blocks, np.full(blocks, 1 / blocks), resamples) - 1.0)
-        self._shifts = extra @ equation.sensitivity(operator, torch.stack(scores, dim=1)).T
+        groups = np.split(usable, np.flatnonzero(np.diff(block)) + 1)
+        sums = (self._space.sums(learner.target, data, index) for index in groups)
+        scores = torch.stack(
+            [moment[:, 0] + moment[:, 1:] @ self._w - gram @ learner.theta for gram, moment in sums]
+        )
+        if drift:
+            scores += self._scores_through_drift(drift, data, groups)
+        extra = tensor(rng.multinomial(len(groups), np.full(len(groups), 1 / len(groups)), resamples) - 1.0)
+        self._shifts = extra @ equation.sensitivity(operator, scores.T).T
+
+    def _scores_through_drift(self, drift: AffineDrift, data: Transitions, groups: list[Array]) -> Tensor:
+        """Each block's noise moves the drift fit, which moves b·∇V in every row."""
+        scaling, tensor = self.learner.plan.scaling, self.learner.units.tensor
+        gram = effect = self._w.new_zeros(())
+        pulls = []
+        for index in groups:
+            rows = scaling.rows(data[index])
+            rows = rows.take(~rows.jump)
+            inputs, obs, dt = drift.inputs(rows.obs, rows.action), tensor(rows.obs), tensor(rows.dt)[:, None]
+            with torch.enable_grad():
+                (slope,) = torch.autograd.grad(self.value(obs.requires_grad_()).sum(), obs)
+            features = self._space.basis(obs.detach(), tensor(rows.action)) * dt / scaling.dt
+            gram = gram + inputs.T @ (inputs * dt)
+            effect = effect + features.T @ (inputs[:, :, None] * slope[:, None]).flatten(1)
+            pulls.append(inputs.T @ (tensor(rows.step) - dt * tensor(drift(rows.obs, rows.action))))
+        return self.learner.target.span * (pseudo_inverse(gram) @ torch.stack(pulls)).flatten(1) @ effect.T
 
     def value(self, obs: Tensor) -> Tensor:
         return self._space(obs) @ self._w

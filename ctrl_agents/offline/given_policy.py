@@ -41,6 +41,13 @@ class GivenPolicy:
             return first
         return [(action, share / DRAWS) for _ in range(DRAWS) for action, share in self.once(scaled_obs)]
 
+    def is_affine(self, scaled_obs: Array) -> bool:
+        """Whether a Box policy's mean action is affine in the state, up to the noise of its draws."""
+        draws = np.stack([action for action, _ in self.mixture(scaled_obs)])
+        inputs, mean = np.c_[scaled_obs, np.ones(len(scaled_obs))], draws.mean(axis=0)
+        misfit = (mean - inputs @ np.linalg.lstsq(inputs, mean, rcond=None)[0]).var(axis=0)
+        return bool((misfit <= 1.2 * draws.var(axis=0).mean(axis=0) / len(draws) + 1e-6).all())
+
     def uncovered_share(self, data: Transitions, rng: np.random.Generator) -> float:
         """How often, on the data's states, the policy takes an action unlike those logged nearby.
 

@@ -1,7 +1,7 @@
 """The value of a given policy from off-policy data, with no simulator."""
 
+import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from torch import Tensor
 from ctrl_agents.agent import Agent
 from ctrl_agents.algorithms import PhiBEQ
 from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.errors import DataWarning
 from ctrl_agents.heads.actions import Quadratic
 from ctrl_agents.heads.bases import lay_out
 from ctrl_agents.learners.linear import LinearLearner
@@ -21,7 +22,7 @@ from ctrl_agents.maths.residual import change_kappa
 from ctrl_agents.offline.estimates import Estimate, LinearEstimate, NetworkEstimate
 from ctrl_agents.offline.given_policy import GivenPolicy
 from ctrl_agents.plan import Plan
-from ctrl_agents.spaces import env_actions
+from ctrl_agents.spaces import as_batch, env_actions
 from ctrl_envs.actions import action_rows
 from ctrl_envs.checks import Array, count, finite, positive
 
@@ -49,10 +50,8 @@ class PolicyValue:
         return f"PolicyValue({self.estimate:.5g}, {self.confidence:.0%} interval [{low:.5g}, {high:.5g}])"
 
     def _scaled(self, obs: Any) -> Tensor:
-        scaling, rows = self._learner.plan.scaling, np.atleast_2d(finite("obs", obs))
-        if rows.shape[1:] != scaling.obs_mean.shape:
-            raise ValueError(f"obs has shape {rows.shape}; expected (n, {len(scaling.obs_mean)})")
-        return self._learner.units.tensor(scaling.obs(rows))
+        scaling = self._learner.plan.scaling
+        return self._learner.units.tensor(scaling.obs(_flat_rows("obs", obs, len(scaling.obs_mean))))
 
     def _half_width(self, obs: Any, *, averaged: bool) -> Array:
         shifts = self._fit.deviations(self._scaled(obs), averaged=averaged).cpu().numpy()
@@ -102,6 +101,13 @@ class PolicyValue:
 
     def _user_actions(self, scaled: Array) -> Array:
         return env_actions(self._learner.space, self._learner.plan.scaling.user_action(scaled))
+
+
+def _flat_rows(name: str, obs: Any, width: int) -> Array:
+    rows = np.atleast_2d(finite(name, obs))
+    if rows.shape[1:] != (width,):
+        raise ValueError(f"{name} has shape {rows.shape}; expected (n, {width})")
+    return rows
 
 
 def _gibbs(actions: Quadratic, out: Tensor, temperature: float, rng: np.random.Generator) -> Array:
@@ -157,23 +163,25 @@ def policy_value(
     if host.options.head == "mlp" and (host.options.difference != "flow" or host.options.actor):
         raise ValueError("with head='mlp', policy_value takes neither max_handling, difference nor actor")
     data, rng = data.for_spaces(states, host.action_space), np.random.default_rng(seed)
-    # The bootstrap must see the noise in each row's own increment, so no fitted drift stands in for it.
-    parts = replace(host._parts(Plan.choose(data, host.action_space, host.options, rng)), trust_drift=False)
+    parts = host._parts(Plan.choose(data, host.action_space, host.options, rng))
     given = GivenPolicy(policy, host.action_space, parts.plan.scaling)
+    start = data.subset(20_000, rng).obs if start is None else _flat_rows("start", start, data.obs.shape[1])
     fit: Estimate
     if host.options.head == "linear":
         learner = LinearLearner(parts, lay_out(host.options, parts.plan.scaling, data, rng))
-        fit = LinearEstimate(
-            learner, given, data, count("resamples", 2000 if resamples is None else resamples, least=0), rng
-        )
+        resamples = count("resamples", 2000 if resamples is None else resamples, least=0)
+        fit = LinearEstimate(learner, given, data, parts.plan.scaling.obs(start), resamples, rng)
     else:
         fit = NetworkEstimate(
             parts, given, data, count("resamples", resamples or 0, least=0), steps and count("steps", steps)
         )
-    start = data.subset(20_000, rng).obs if start is None else start
-    return PolicyValue(fit, start, confidence, given.uncovered_share(data, rng))
+    found = PolicyValue(fit, start, confidence, given.uncovered_share(data, rng))
+    best = max(data.reward_rate.max(), 0.0) if data.terminated.any() else data.reward_rate.max()
+    if found.estimate * found.beta > best + 0.05 * parts.plan.scaling.rate_scale:
+        message = "The policy's estimated value exceeds the best reward in the data earned for ever: do not trust it."
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return found
 
 
 def _greedy_on_flat_rows(agent: Agent, obs: Array) -> Array:
-    space = agent.observation_space
-    return agent.act(obs.reshape(-1, *space.shape) if isinstance(space, Box) else obs, deterministic=True)
+    return agent.act(as_batch(agent.observation_space, obs), deterministic=True)

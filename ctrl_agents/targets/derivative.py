@@ -17,6 +17,7 @@ from ctrl_agents.maths.residual import (
 )
 from ctrl_agents.plan import Plan
 from ctrl_agents.scaling import Rows
+from ctrl_agents.targets.affine_drift import AffineDrift
 from ctrl_agents.targets.base import Batch, Target, Units
 from ctrl_agents.targets.drift import Drift
 from ctrl_envs.checks import Array
@@ -36,8 +37,18 @@ class DerivativeTarget(Target):
         super().__init__(plan, units)
         self.kappa = plan.beta + 1 / plan.tau
         self.span = 1 / self.kappa
-        self._drift = drift if diffusion == "centered" else None
+        self._drift = (
+            drift
+            if diffusion == "centered" or (diffusion == "none" and isinstance(drift, AffineDrift))
+            else None
+        )
         self._derivatives, self._diffuses, self._order = derivatives, diffusion != "none", order
+
+    @property
+    def affine_drift(self) -> AffineDrift | None:
+        """The fit that stands in for Δs/Δt in the first moment, if one does."""
+        drift = self._drift
+        return drift if isinstance(drift, AffineDrift) and drift.is_affine and self._order == 1 else None
 
     def usable(self, data: Transitions) -> Array:
         if self._order == 1:
@@ -70,7 +81,7 @@ class DerivativeTarget(Target):
             times = torch.tensor(rows.dt), torch.tensor(rows.dt + later.dt)
             both = torch.stack(second_order_weights(*times), dim=1).numpy()
             weights = np.where(later.jump[:, None], weights * [1.0, 0.0], both)
-        elif self._drift and self._drift.is_complete:
+        elif self.affine_drift:
             steps = steps - noises
         kept = slice(None) if self._diffuses else slice(0)
         return self.batch(

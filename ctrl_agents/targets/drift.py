@@ -3,17 +3,15 @@
 Jumps are left out of the fit. Rows are weighted by Δt, since the noise in Δs/Δt has variance Σ/Δt.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.heads.network import Adam, Network
-from ctrl_agents.maths.regression import least_squares, monomial_table, monomials, pseudo_inverse
+from ctrl_agents.maths.regression import pseudo_inverse
 from ctrl_agents.scaling import Rows, Scaling
 from ctrl_agents.targets.base import Units
 from ctrl_envs.checks import Array
@@ -23,8 +21,6 @@ CHUNK = 4096
 
 class Drift:
     """Takes and returns scaled states."""
-
-    is_complete = False  # whether the data shows nothing but noise beyond the fit
 
     def __call__(self, obs: Array, action: Array) -> Array:
         raise NotImplementedError
@@ -70,51 +66,6 @@ class LinearDrift(Drift):
 
     def restore(self, state: dict[str, Any]) -> None:
         self._weights = self._units.tensor(state["weights"])
-
-
-class AffineDrift(LinearDrift):
-    """For a quadratic Q: an affine fit if the data shows no more than that, and else one on the basis.
-
-    Where the drift is affine, using the fit for the first moment too removes most of the sampling error in
-    Q's curvature. The test is a likelihood ratio against cubic terms, the highest that a
-    quadratic Q can feel.
-    """
-
-    MAX_TERMS = 500
-
-    def fit(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
-        self.is_complete = offline and self._looks_affine(self._scaling.rows(data.subset(50_000, rng)))
-        super().fit(data, rng, offline=offline)
-
-    def _inputs(self, obs: Array, action: Array) -> Tensor:
-        return self._units.tensor(np.hstack([np.ones((len(obs), 1)), obs, action]))
-
-    def _features(self, obs: Array, action: Array) -> Tensor:
-        return self._inputs(obs, action) if self.is_complete else super()._features(obs, action)
-
-    def _looks_affine(self, rows: Rows) -> bool:
-        rows = rows.take(~rows.jump)
-        affine, root = self._inputs(rows.obs, rows.action), self._units.tensor(np.sqrt(rows.dt))[:, None]
-        (n, k), x = affine.shape, affine[:, 1:]
-        if math.comb(k + 2, 3) <= min(self.MAX_TERMS, n / 10):
-            rich = monomials(x, monomial_table(k - 1, 3).to(x.device))
-        else:
-            rich = torch.cat([super()._features(rows.obs, rows.action), x**3], dim=1)
-        steps = self._units.tensor(rows.step) / root
-        plain, best = (
-            (steps - f @ least_squares(f, steps)).square().sum(dim=0) for f in (root * affine, root * rich)
-        )
-        added = rich.shape[1] - k
-        return n > 2 * rich.shape[1] and bool(
-            (n * torch.log(plain / best) < added + 6 * math.sqrt(2 * added)).all()
-        )
-
-    def state(self) -> dict[str, Any]:
-        return {**super().state(), "affine": self.is_complete}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
-        self.is_complete = state["affine"]
 
 
 class NetworkDrift(Drift):

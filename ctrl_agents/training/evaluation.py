@@ -1,6 +1,7 @@
 """Scores of an agent's greedy policy on an env."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -33,6 +34,14 @@ class Score:
         half = float(stats.t.ppf(0.975, n - 1) * stats.sem(self.returns)) if n > 1 else np.inf
         return self.mean - half, self.mean + half
 
+    def summary(self) -> dict[str, Any]:
+        return {
+            "return": self.mean,
+            "return_interval": self.interval,
+            **self.errors,
+            "control_dt": self.control_dt,
+        }
+
     def metrics(self) -> dict[str, float]:
         return {
             "eval/mean_reward": self.mean,
@@ -55,6 +64,7 @@ def evaluate(
 
     if not isinstance(env, gym.Env):
         raise ValueError(f"evaluate needs a single Gymnasium env, got {env!r}")
+    agent.require_fit(env)
     if sde := plain_sde_env(env):
         control_dt = sde.dt if control_dt is None else control_dt
         returns = episode_returns(

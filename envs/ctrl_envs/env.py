@@ -117,6 +117,10 @@ class SDEEnv(gym.Env[Array, Any]):
             return math.inf
         return max(1, math.ceil(self.duration / (dt or self.dt) - 1e-9))
 
+    def solution(self, state: Array, beta: float) -> tuple[Array, Array] | None:
+        """The optimal value and action at a batch of states, where they are known."""
+        return None
+
     def errors(self, policy: Policy, beta: float, control_dt: float) -> dict[str, float]:
         """A policy's errors against the exact solution, by name. Empty where none is known."""
         return {}

@@ -58,6 +58,12 @@ class LQREnv(SDEEnv):
             self.sde, self.Q, self.R, positive("beta", self.discount_rate if beta is None else beta)
         )
 
+    def solution(self, state: Array, beta: float) -> tuple[Array, Array]:
+        """The value is that with no action limit."""
+        problem = self.problem(beta)
+        gain = problem.optimal_gain()
+        return problem.value(gain)(state), (-state @ gain.T).clip(-self._limit, self._limit)
+
     def errors(self, policy: Policy, beta: float, control_dt: float) -> dict[str, float]:
         """The relative error of the policy's gain, and the mean regret of that gain over the start states.
 

@@ -64,6 +64,11 @@ class MertonEnv(SDEEnv):
     def optimal_share(self) -> float:
         return float(np.clip(2 * (self.sde.mu - self.sde.r) / self.sde.sigma**2, 0.0, 2.0))
 
+    def solution(self, state: Array, beta: float) -> tuple[Array, Array] | None:
+        share = np.full_like(state, self.optimal_share)
+        decay = beta - self.sde.growth(share) / 2 + (share * self.sde.sigma) ** 2 / 8
+        return ((2 * np.sqrt(state) / decay)[:, 0], share) if decay.min() > 0 else None
+
     def errors(self, policy: Policy, beta: float, control_dt: float) -> dict[str, float]:
         """The root-mean-square error of the share over the start states, relative to the best share."""
         shares = policy(np.linspace(*self.start, 21))

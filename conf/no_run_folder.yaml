@@ -1,0 +1,5 @@
+# For commands that make no run folder.
+hydra:
+  output_subdir: null
+  run:
+    dir: .

@@ -1,0 +1,1 @@
+"""From a logged table to transitions. docs/logs.md states the rules."""

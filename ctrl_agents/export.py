@@ -75,6 +75,7 @@ def export_onnx(agent: QFunction, path: storage.FilePath, precision: str = "floa
         )
     assert program
     model = program.model_proto
-    for node in model.graph.node:  # these hold stack traces, with paths of the exporting machine
-        del node.metadata_props[:]
+    graph = model.graph
+    for part in (graph, *graph.node, *graph.initializer, *graph.value_info, *graph.input, *graph.output):
+        del part.metadata_props[:]  # stack traces, with paths of the exporting machine
     storage.write_atomically(path, model.SerializeToString())

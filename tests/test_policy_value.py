@@ -61,7 +61,7 @@ def test_a_nonlinear_value_matches_monte_carlo(options):
         state, rate, _ = env.advance(state, rng.choice(3, len(state), p=shares), rng)
         total += rate * env.dt * np.exp(-step * env.dt)
     found = valued(env, collect(env, 100_000, seed=0), lambda s: np.tile(shares, (len(s), 1)), **options)
-    np.testing.assert_allclose(found.value(start), total.reshape(3, -1).mean(axis=1), atol=0.12)
+    np.testing.assert_allclose(found.value(start), total.reshape(3, -1).mean(axis=1), rtol=0.05, atol=0.05)
     assert found.greedy(start[:2]).tolist() == [2, 2] and np.isfinite(found.interval).all()
 
 

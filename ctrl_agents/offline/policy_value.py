@@ -178,7 +178,9 @@ def policy_value(
     found = PolicyValue(fit, start, confidence, given.uncovered_share(data, rng))
     best = max(data.reward_rate.max(), 0.0) if data.terminated.any() else data.reward_rate.max()
     if found.estimate * found.beta > best + 0.05 * parts.plan.scaling.rate_scale:
-        message = "The policy's estimated value exceeds the best reward in the data earned for ever: do not trust it."
+        message = (
+            "The estimated value is an extrapolation: it implies more reward than any row of the data has."
+        )
         warnings.warn(message, DataWarning, stacklevel=2)
     return found
 

@@ -63,7 +63,7 @@ class AdvantageUpdating(QLearning):
         unusable = {
             "head='linear'": options.head == "linear",
             "max_handling='softmax'": options.max_handling == "softmax",
-            **{name: getattr(options, name) for name in ("actor", "double_q", "conservative")},
+            **{name: getattr(options, name) for name in ("actor", "double_q", "twin_q", "conservative")},
         }
         for name, given in unusable.items():
             if given:

@@ -22,13 +22,14 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "solver": ("sgd", "policy_iteration"),
     "basis": ("polynomial", "rbf", "custom"),
     "double_q": (False, True),
+    "twin_q": (False, True),
     "actor": (False, True),
 }
 POSITIVE = ("beta", "learning_rate", "temperature", "fd_step", "tau", "target_rate", "update_interval")
 NON_NEGATIVE = ("exploration", "conservative", "behavior_cloning")
 COUNTS = ("batch_size", "degree", "features", "buffer_size", "learning_starts")
 PHIBE_ONLY = ("diffusion", "order", "difference", "fd_step", "tau")
-MLP_ONLY = ("hidden_sizes", "target_rate", "double_q", "conservative", "actor", "behavior_cloning")
+MLP_ONLY = ("hidden_sizes", "target_rate", "double_q", "twin_q", "conservative", "actor", "behavior_cloning")
 LINEAR_ONLY = ("basis", "degree", "features")
 
 
@@ -54,6 +55,7 @@ class Options:
     learning_rate: float | None = None
     target_rate: float | None = None
     double_q: bool | None = None
+    twin_q: bool | None = None
     conservative: float | None = None
     actor: bool | None = None
     behavior_cloning: float | None = None
@@ -128,6 +130,8 @@ def _with_head(options: Options, continuous: bool) -> Options:
     if options.solver == "policy_iteration":
         raise ValueError("solver='policy_iteration' goes with head='linear', not head='mlp'")
     options = _filled(options, actor=bool(options.behavior_cloning), hidden_sizes=[64, 64], solver="sgd")
+    if options.double_q:
+        _refuse(options, ["twin_q"], "double_q=False")
     if not options.actor:
         _refuse(options, ["behavior_cloning"], "actor=True")
     elif not continuous:

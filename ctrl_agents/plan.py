@@ -22,6 +22,7 @@ class Plan:
     stride: float  # the system's own time scale, at least dt; it paces exploration and updates
     tau: float  # the time over which one backup looks ahead
     temperature: float  # the softmax λ, in the units of `q_values`
+    twin_q: bool
 
     @classmethod
     def choose(
@@ -41,7 +42,11 @@ class Plan:
             tau = stride if options.difference == "flow" and options.diffusion != "raw" else scaling.dt
         softness = 1e-3 if options.head == "linear" else 0.1
         temperature = options.temperature or softness * scaling.rate_scale / beta
-        return cls(scaling, beta, stride, options.tau or tau, temperature)
+        # Where the aim is to survive, V is flat and the max's upward bias decides the policy. A twin removes it.
+        twin_q = (
+            bool(data.terminated.any() and not options.double_q) if options.twin_q is None else options.twin_q
+        )
+        return cls(scaling, beta, stride, options.tau or tau, temperature, twin_q)
 
     def state(self) -> dict[str, Any]:
         return asdict(self)

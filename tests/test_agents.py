@@ -20,7 +20,7 @@ VARIANTS = {
     "flow": (PhiBEQ, False, {}),
     "flow-discrete": (PhiBEQ, True, {"double_q": True, "conservative": 0.1}),
     "flow-raw": (PhiBEQ, False, {"diffusion": "raw", "conservative": 0.1}),
-    "flow-none": (PhiBEQ, True, {"diffusion": "none"}),
+    "flow-none": (PhiBEQ, True, {"diffusion": "none", "twin_q": True}),
     "exact": (PhiBEQ, False, {"max_handling": "exact"}),
     "softmax": (PhiBEQ, True, {"max_handling": "softmax"}),
     "coordinate": (PhiBEQ, True, {"difference": "coordinate"}),

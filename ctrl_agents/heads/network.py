@@ -104,6 +104,7 @@ class Adam:
     def __init__(self, network: Network) -> None:
         self.network, self.steps = network, 0
         self.gradient, self._mean, self._square = (torch.zeros_like(network.flat) for _ in range(3))
+        self.relative_rates = torch.ones_like(network.flat)
         self._layer_gradients = network.split(self.gradient)
         self._transposed = [weight.T for weight, _ in network.layers]
 
@@ -120,13 +121,23 @@ class Adam:
         self._mean.lerp_(self.gradient, 1 - first)
         self._square.lerp_(self.gradient * self.gradient, 1 - second)
         size = learning_rate * math.sqrt(1 - second**self.steps) / (1 - first**self.steps)
-        self.network.flat.addcdiv_(self._mean, self._square.sqrt().add_(1e-8), value=-size)
+        self.network.flat.addcdiv_(
+            self._mean * self.relative_rates, self._square.sqrt().add_(1e-8), value=-size
+        )
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return {
+            "weights": self.network.flat,
+            "mean": self._mean,
+            "square": self._square,
+            "rates": self.relative_rates,
+        }
 
     def state(self) -> dict[str, Any]:
-        return {"weights": self.network.flat, "mean": self._mean, "square": self._square, "steps": self.steps}
+        return {**self._tensors(), "steps": self.steps}
 
     def restore(self, state: dict[str, Any]) -> None:
-        for name, tensor in (("weights", self.network.flat), ("mean", self._mean), ("square", self._square)):
+        for name, tensor in self._tensors().items():
             overwrite(tensor, state[name])
         self.steps = state["steps"]
 

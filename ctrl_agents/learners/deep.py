@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.heads.actions import Choices, FactoredParabola, FactoredQuadratic
 from ctrl_agents.heads.network import Adam, Network, overwrite
 from ctrl_agents.learners.base import Learner, Parts
@@ -26,6 +27,11 @@ class Model:
         self.live, self.slow, self.steady = network, network.copy(), network.copy()
         self.optimiser = Adam(network)
 
+    def shrink_inputs(self, factors: Tensor) -> None:
+        """As if the first inputs were multiplied by `factors` from now on, at no cost in each pass."""
+        for flat in (self.live.flat, self.slow.flat, self.steady.flat, self.optimiser.relative_rates):
+            self.live.split(flat)[0][0][: len(factors)] *= factors[:, None]
+
     def state(self) -> dict[str, Any]:
         return {**self.optimiser.state(), "slow": self.slow.flat, "steady": self.steady.flat}
 
@@ -38,6 +44,7 @@ class Model:
 class DeepLearner(Learner):
     default_steps = 8000
     RATE = 2e-3
+    SHRINK = 0.75
     VALUE_STRIDES = 10  # values differ between states by about the reward of this many strides
 
     def __init__(self, parts: Parts) -> None:
@@ -53,6 +60,7 @@ class DeepLearner(Learner):
         self.learning_rate = self.options.learning_rate or self.RATE
         self._models: dict[str, Model] = {}
         self._bounds = [0.0, 0.0]
+        self._gains = np.ones(self._states)
 
     def _add_model(self, name: str, inputs: int, outputs: int, start: Tensor | None = None) -> Model:
         sizes = [inputs, *(self.options.hidden_sizes or []), outputs]
@@ -81,6 +89,18 @@ class DeepLearner(Learner):
             model.slow.flat.lerp_(model.live.flat, self.options.target_rate or target_rate)
             model.steady.flat.lerp_(model.live.flat, averaging)
 
+    def study(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+        """Online, a state can come to range far more widely than in the warm-up. Rescale it, a little at a time."""
+        super().study(data, rng, offline=offline)
+        if not offline:
+            spread = (
+                np.quantile(np.abs(self.plan.scaling.obs(data.subset(2000, rng).obs)), 0.9, axis=0) / 1.65
+            )
+            factors = np.where(spread * self._gains > 1.5, self.SHRINK, 1.0)
+            self._gains = self._gains * factors
+            for model in self._models.values():
+                model.shrink_inputs(self.units.tensor(factors))
+
     def notice(self, rows: Rows) -> None:
         """No value can lie beyond the extreme reward rates earned for ever, or 0 if episodes can end."""
         rates = [rows.rate.min(), rows.rate.max(), *([0.0] if rows.terminated.any() else [])]
@@ -102,10 +122,15 @@ class DeepLearner(Learner):
 
     def state(self, *, replay: bool) -> dict[str, Any]:
         models = {name: model.state() for name, model in self._models.items()}
-        return {"models": models, "bounds": self._bounds, "target": self.target.state(replay=replay)}
+        return {
+            "models": models,
+            "bounds": self._bounds,
+            "gains": self._gains,
+            "target": self.target.state(replay=replay),
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         for name, model in self._models.items():
             model.restore(state["models"][name])
-        self._bounds = state["bounds"]
+        self._bounds, self._gains = state["bounds"], state["gains"]
         self.target.restore(state["target"])

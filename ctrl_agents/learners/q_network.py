@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ctrl_agents.learners.base import Parts
-from ctrl_agents.learners.deep import DeepLearner
+from ctrl_agents.learners.deep import DeepLearner, Model
 from ctrl_agents.targets.base import Batch
 from ctrl_envs.checks import Array
 
@@ -15,6 +15,7 @@ class QNetwork(DeepLearner):
     def __init__(self, parts: Parts) -> None:
         super().__init__(parts)
         self.model = self._add_action_model("q")
+        self._twin = self._add_action_model("twin") if self.plan.twin_q else None
 
     def outputs(self, obs: Tensor) -> Tensor:
         return self.model.steady(obs)
@@ -26,18 +27,27 @@ class QNetwork(DeepLearner):
         out = self.model.slow(obs)
         if self.options.double_q:
             return self._bounded(self.actions.q(out, self.actions.greedy(self.model.live(obs))))
-        return self._bounded(self.collapse(out))
+        if self._twin is None:
+            return self._bounded(self.collapse(out))
+        other = self._twin.slow(obs)
+        if self.options.max_handling == "softmax":
+            return self._bounded(torch.minimum(self.collapse(out), self.collapse(other)))
+        action = self.actions.greedy(out)
+        return self._bounded(torch.minimum(self.actions.q(out, action), self.actions.q(other, action)))
 
     def update(self, batch: Batch, pace: float) -> None:
         goal = self.target(batch, self._slow_value)[:, 0]
-        out, tape = self.model.live.record(batch["obs"])
+        model = self.model
+        if self._twin and self._twin.optimiser.steps < model.optimiser.steps:
+            model = self._twin  # taking turns is as steady as training both, at little more than one's cost
+        out, tape = model.live.record(batch["obs"])
         slope = self.actions.slope(out, batch["action"])
         gradient = slope * self._error(self.actions.q(out, batch["action"]), goal)[:, None]
         if self.options.conservative:
             # The penalty is α u² [logsumexp(Q/u) − Q(s, a)/u], with u the reward's spread over one backup.
             unit = self.target.span * self.plan.scaling.rate_scale / self.units.scale
             gradient += self.options.conservative * unit * (self._softmax_slope(out, unit) - slope)
-        self.model.optimiser.step(tape, gradient, pace * self.learning_rate)
+        model.optimiser.step(tape, gradient, pace * self.learning_rate)
 
     def _softmax_slope(self, out: Tensor, unit: float) -> Tensor:
         """The gradient of `unit` × logsumexp(Q / `unit`); for a Box, over the greedy and random actions."""

@@ -1,5 +1,6 @@
 """Q^π by a linear solve or by a network. Both give V on scaled states, with bootstrap replicates of it."""
 
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -136,7 +137,7 @@ class PolicyNetwork(QNetwork):
     """A Q network whose V is the mean under a given policy, not the max."""
 
     def __init__(self, parts: Parts, policy: GivenPolicy) -> None:
-        super().__init__(parts)
+        super().__init__(replace(parts, plan=replace(parts.plan, twin_q=False)))
         self._policy = policy
 
     def _mean(self, out: Tensor, mixture: list[tuple[Array, Array]]) -> Tensor:

@@ -1,0 +1,53 @@
+"""What the benchmarks share: two jobs at a time with one thread each, and a command line of named parts."""
+
+import argparse
+import multiprocessing
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import torch
+from threadpoolctl import threadpool_limits
+
+from ctrl_agents import evaluate
+from ctrl_agents.agent import Agent
+from ctrl_envs import PendulumEnv, episode_returns
+from ctrl_envs.env import Policy
+
+
+def one_thread() -> None:
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+    warnings.simplefilter("ignore")
+
+
+def in_parallel(function: Callable[..., Any], jobs: Iterable[Sequence[Any]]) -> list[Any]:
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), one_thread) as pool:
+        return list(pool.map(function, *zip(*jobs, strict=True)))
+
+
+def pendulum_score(policy: Policy, dt: float) -> float:
+    """Twenty times the return over 200 starts, acting every max(dt, 0.005) s: the scale of Pendulum-v1."""
+    return 20 * float(episode_returns(PendulumEnv(), policy, 200, control_dt=max(dt, 0.005)).mean())
+
+
+def greedy(agent: Agent) -> Policy:
+    return lambda obs: agent.act(obs, deterministic=True)
+
+
+def show(label: str, values: Iterable[float], form: str = ".0f") -> None:
+    print(f"{label}: {', '.join(format(value, form) for value in values)}", flush=True)
+
+
+def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(by_name)}; by default all")
+    names = parser.parse_args().parts or by_name
+    if unknown := set(names) - set(by_name):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    one_thread()
+    for name in names:
+        print(f"# {name}: {by_name[name].__doc__}", flush=True)
+        by_name[name]()

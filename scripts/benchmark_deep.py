@@ -1,0 +1,144 @@
+"""Learning results of the network agent, with default options. Each number is one seed."""
+
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from bench import greedy, in_parallel, pendulum_score, run_parts, show
+from gymnasium.spaces import Box
+from hjb_grid import grid_policy
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.monitor import Monitor
+
+from ctrl_agents import PhiBEQ, QLearning, Transitions, collect, evaluate
+from ctrl_envs import DoubleWellEnv, NoisyFeedback, OscillatorEnv, PendulumEnv, SDEEnv, episode_returns
+from ctrl_envs.checks import Array
+
+
+def offline_pendulum(dt: float, seed: int, other_units: bool, options: dict[str, Any]) -> float:
+    env = PendulumEnv(dt=dt)
+    scale, shift, gain = (
+        (np.array([100, 0.01, 7]), np.array([-500, 3, 1000]), 1000) if other_units else (1, 0, 1)
+    )
+    data = collect(env, 100_000, seed=seed)
+    data = Transitions(
+        data.obs * scale + shift, data.action, gain * data.reward_rate, data.next_obs * scale + shift, dt
+    )
+    spaces: dict[str, Any] = {
+        "observation_space": Box(-np.inf, np.inf, (3,)),
+        "action_space": env.action_space,
+    }
+    agent = PhiBEQ(**spaces, dt=dt, seed=seed, **{"beta": 0.5, **options}).fit(data, 8000)
+    return pendulum_score(lambda obs: agent.act(obs * scale + shift, deterministic=True), dt)
+
+
+def pendulum() -> None:
+    """100,000 transitions and 8,000 updates"""
+    cases: list[tuple[float, bool, dict[str, Any]]] = [
+        (dt, units, {}) for units in (False, True) for dt in (0.05, 0.01, 0.001)
+    ]
+    cases += [(0.001, False, {"beta": None}), (0.05, False, {"max_handling": "softmax"})]
+    scores = in_parallel(
+        offline_pendulum, [(dt, seed, units, options) for dt, units, options in cases for seed in range(5)]
+    )
+    for (dt, units, options), row in zip(cases, np.reshape(scores, (-1, 5)), strict=True):
+        show(f"dt={dt}{' in other units' * units} {options or ''}", row)
+
+
+def return_of(env: SDEEnv, who: int | str) -> float:
+    """Of no control, of the grid solution, or of an agent with that seed."""
+    policy: Any = partial(_no_force, env)
+    if who == "grid":
+        policy = grid_policy(env)
+    elif isinstance(who, int):
+        policy = greedy(PhiBEQ(env, seed=who).fit(collect(env, 100_000, seed=who)))
+    return float(episode_returns(env, policy, 500, control_dt=0.01).mean())
+
+
+def _no_force(env: SDEEnv, obs: Array) -> Array:
+    return np.zeros(len(obs)) if isinstance(env.action_space, Box) else np.ones(len(obs))
+
+
+def hjb() -> None:
+    """the share of a grid solution's gain over doing nothing, at dt = 0.001"""
+    envs = {"double well": DoubleWellEnv(dt=0.001), "oscillator": OscillatorEnv(dt=0.001)}
+    for name, env in {**envs, "oscillator, discrete force": OscillatorEnv(True, dt=0.001)}.items():
+        grid, idle, *agents = in_parallel(return_of, [(env, who) for who in ("grid", "idle", *range(5))])
+        show(
+            f"{name} (returns {idle:.2f} and {grid:.2f})",
+            [(each - idle) / (grid - idle) for each in agents],
+            ".1%",
+        )
+
+
+def online_fine(seed: int) -> list[float]:
+    agent = PhiBEQ(PendulumEnv(dt=0.001), seed=seed)
+    return [
+        pendulum_score(greedy(agent.learn(1000 * seconds)), 0.001) for seconds in (100, 100, 100, 200, 1000)
+    ]
+
+
+def online() -> None:
+    """the pendulum at dt = 0.001, after 100, 200, 300, 500 and 1,500 s of simulated time"""
+    for seed, scores in enumerate(in_parallel(online_fine, zip(range(3)))):
+        show(f"seed {seed}", scores)
+
+
+def gymnasium_pendulum(seed: int) -> float:
+    agent, env = PhiBEQ(gym.make("Pendulum-v1"), seed=seed).learn(30_000), Monitor(gym.make("Pendulum-v1"))
+    env.reset(seed=1000)
+    return float(np.mean(evaluate_policy(agent, env, 100)[0]))  # type: ignore[arg-type]
+
+
+def own_loop(name: str, steps: int, seed: int) -> list[float]:
+    env, scores = gym.make(name), []
+    agent, (obs, _) = PhiBEQ(env, seed=seed), env.reset(seed=seed)
+    for step in range(1, steps + 1):
+        action = agent.act(obs)
+        next_obs, reward, terminated, truncated, _ = env.step(action)
+        agent.observe(obs, action, reward, next_obs, terminated, truncated)
+        agent.update()
+        obs = env.reset()[0] if terminated or truncated else next_obs
+        if step % (steps // 10) == 0:
+            scores.append(evaluate(agent, gym.make(name), 10, seed=1000).mean)
+    return scores
+
+
+def foreign() -> None:
+    """Gymnasium's envs; the last two in a hand-written loop, after each tenth of the steps"""
+    show("Pendulum-v1 after 30,000 steps", in_parallel(gymnasium_pendulum, zip(range(3))))
+    budgets = ("InvertedPendulum-v5", 100_000), ("CartPole-v1", 60_000), ("Acrobot-v1", 30_000)
+    jobs = [(name, steps, seed) for name, steps in budgets for seed in range(3)]
+    for job, scores in zip(jobs, in_parallel(own_loop, jobs), strict=True):
+        show(f"{job[0]}, {job[1]:,} steps, seed {job[2]}", scores)
+
+
+def weak_damping(obs: Array) -> Array:
+    return -0.1 * obs[:, 1:]
+
+
+def on_narrow_data(cls: Any, options: dict[str, Any], seed: int) -> float:
+    env = OscillatorEnv(dt=0.01)
+    data = collect(env, 50_000, NoisyFeedback(weak_damping, 0.1, 0.1), trajectories=True, seed=seed)
+    return evaluate(cls(env, seed=seed, **options).fit(data), env).mean
+
+
+def narrow() -> None:
+    """50 episodes of weak damping with a little noise, on the oscillator at dt = 0.01"""
+    show(
+        "the controller",
+        [episode_returns(OscillatorEnv(dt=0.01), lambda s: weak_damping(s).clip(-1, 1)).mean()],
+        ".2f",
+    )
+    for cls in (PhiBEQ, QLearning):
+        for options in ({}, {"conservative": 1.0}, {"behavior_cloning": 1.0}):
+            show(
+                f"{cls.__name__} {options}",
+                in_parallel(on_narrow_data, [(cls, options, seed) for seed in range(3)]),
+                ".2f",
+            )
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, pendulum, hjb, online, foreign, narrow)

@@ -1,0 +1,142 @@
+"""Speed beside Stable-Baselines3: one thread, 64×64 networks, batches of 256. Run it on an idle machine.
+
+The contenders take turns, and each figure is the median of their turns.
+"""
+
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+from bench import run_parts, show
+from stable_baselines3 import DQN, SAC
+
+from ctrl_agents import PhiBEQ, ReplayBuffer, Transitions, collect
+from ctrl_envs import LQREnv, PendulumEnv
+
+DT = 0.01  # fine enough that PhiBE-Q fits a drift and steps along it
+
+
+def medians(*tasks: Callable[[], Any], turns: int = 9) -> list[float]:
+    """The seconds that each task takes."""
+    seconds = np.zeros((turns, len(tasks)))
+    for turn, k in np.ndindex(seconds.shape):
+        started = time.perf_counter()
+        tasks[k]()
+        seconds[turn, k] = time.perf_counter() - started
+    return list(np.median(seconds, axis=0))
+
+
+def repeat(n: int, call: Callable[[], Any]) -> Callable[[], Any]:
+    return lambda: [call() for _ in range(n)]
+
+
+def rates() -> None:
+    """updates, online steps and single actions, on the pendulum at dt = 0.01"""
+    n, obs = 1024, PendulumEnv().reset(seed=0)[0]
+    ours = PhiBEQ(PendulumEnv(dt=DT), seed=0, update_interval=DT).learn(6000)
+    theirs = DQN(
+        "MlpPolicy", PendulumEnv(dt=DT), batch_size=256, train_freq=1, policy_kwargs={"net_arch": [64, 64]}
+    )
+    theirs.learn(1000)
+    data, offline = collect(PendulumEnv(dt=DT), 100_000, seed=0), PhiBEQ(PendulumEnv(dt=DT), seed=0)
+    pairs: dict[str, tuple[int, Callable[[], Any], Callable[[], Any]]] = {
+        "updates from the buffer": (n, repeat(n, ours.update), lambda: theirs.train(n, 256)),
+        "online steps": (n, lambda: ours.learn(n), lambda: theirs.learn(n, reset_num_timesteps=False)),
+        "actions": (n, repeat(n, lambda: ours.act(obs)), repeat(n, lambda: theirs.predict(obs))),
+        "updates in a whole fit, drift fit included": (
+            8000,
+            lambda: offline.fit(data),
+            lambda: theirs.train(8000, 256),
+        ),
+    }
+    cart = PhiBEQ(gym.make("CartPole-v1"), seed=0).learn(3000)
+    cart_dqn = DQN("MlpPolicy", gym.make("CartPole-v1"), batch_size=256, train_freq=1).learn(1000)
+    pairs["updates on CartPole, with twin networks"] = (
+        n,
+        repeat(n, cart.update),
+        lambda: cart_dqn.train(n, 256),
+    )
+    for name, (count, *tasks) in pairs.items():
+        mine, other = medians(*tasks, turns=7 if count == n else 3)
+        print(f"{name}: {count / mine:,.0f}/s against DQN's {count / other:,.0f}/s, ratio {other / mine:.2f}")
+
+
+def seconds_to_swing_up(learn: Callable[[int], Any], model: Any) -> float:
+    """Training time until the mean of 20 greedy episodes reaches −200, checked every 500 steps."""
+    envs, spent = gym.make_vec("Pendulum-v1", 20), 0.0
+    for _ in range(60):
+        spent += medians(lambda: learn(500), turns=1)[0]
+        obs, total = envs.reset(seed=0)[0], 0.0
+        for _ in range(200):
+            obs, reward, *_ = envs.step(model.predict(obs, deterministic=True)[0])
+            total += float(np.mean(reward))
+        if total >= -200:
+            return spent
+    return np.inf
+
+
+def swing_up() -> None:
+    """seconds to −200 on Pendulum-v1; SAC has the RL Zoo's settings, the defaults with a learning rate of 1e-3"""
+    ours, theirs = [], []
+    for seed in range(3):
+        agent = PhiBEQ(gym.make("Pendulum-v1"), seed=seed)
+        sac = SAC("MlpPolicy", gym.make("Pendulum-v1"), learning_rate=1e-3, seed=seed)
+        ours.append(seconds_to_swing_up(agent.learn, agent))
+        theirs.append(seconds_to_swing_up(partial(sac.learn, reset_num_timesteps=False), sac))
+    show("PhiBE-Q", ours, ".1f")
+    show("SAC", theirs, ".1f")
+    show("ratio of medians", [np.median(ours) / np.median(theirs)], ".3f")
+
+
+def scaling() -> None:
+    """the cost of more states, of exact transitions, and of the buffer"""
+    agents = []
+    for d in (3, 64):
+        env = LQREnv(-np.eye(d), np.ones(d), sigma=0.3, dt=DT)
+        agents.append(PhiBEQ(env, seed=0, learning_starts=5000).learn(5001))
+    few, many = medians(*(repeat(1024, agent.update) for agent in agents))
+    show("an update with 64 states over one with 3", [many / few], ".2f")
+    show(
+        "seconds for a million LQR transitions", medians(lambda: collect(LQREnv(sigma=0.2), 1_000_000)), ".2f"
+    )
+    spaces = gym.make("Pendulum-v1")
+    raw = 1000 * (4 * (3 + 1 + 1 + 3) + 1)  # float32 columns and one flag
+    show(
+        "the buffer over its raw arrays",
+        [ReplayBuffer(1000, spaces.observation_space, spaces.action_space, 1).nbytes / raw],
+        ".2f",
+    )
+
+
+def logs() -> None:
+    """reading a CSV of five numeric columns"""
+    rng = np.random.default_rng(0)
+    for rows in (100_000, 1_000_000, 10_000_000):
+        with tempfile.TemporaryDirectory() as folder:
+            block = (
+                pd.DataFrame(rng.normal(size=(100_000, 4)).cumsum(axis=0).round(6))
+                .to_csv(header=False, index=False)
+                .splitlines()
+            )
+            path = Path(folder) / "log.csv"
+            with path.open("w") as file:
+                file.write("t,x,v,u,r\n")
+                file.writelines(f"{k / 100},{block[k % len(block)]}\n" for k in range(rows))
+            read = partial(Transitions.from_file, path, time="t", obs=["x", "v"], action=["u"], reward="r")
+            (seconds,) = medians(read, turns=1 if rows > 10**6 else 3)
+            tracemalloc.start()
+            read()
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            print(f"{rows:,} rows: {seconds:.2f} s, {peak / 1e6:.0f} MB allocated at the peak", flush=True)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, rates, swing_up, scaling, logs)

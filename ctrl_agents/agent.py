@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict
 from typing import Any, ClassVar, Self
@@ -10,15 +10,14 @@ from typing import Any, ClassVar, Self
 import gymnasium as gym
 import numpy as np
 import torch
-from tqdm.auto import tqdm
 
 from ctrl_agents import storage
+from ctrl_agents.acting import Acting
 from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.recorder import Recorder
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.env_info import AnyEnv, autoreset_mode, read_dt, read_number, single_spaces
+from ctrl_agents.env_info import AnyEnv, autoreset_mode, own_dt, read_dt, read_number, single_spaces
 from ctrl_agents.errors import DataWarning, DivergenceError
-from ctrl_agents.exploration import Explorer
 from ctrl_agents.heads.bases import lay_out
 from ctrl_agents.learners.actor_critic import ActorCritic
 from ctrl_agents.learners.base import Learner, Parts
@@ -27,26 +26,23 @@ from ctrl_agents.learners.q_network import QNetwork
 from ctrl_agents.options import Options, resolve
 from ctrl_agents.plan import Plan
 from ctrl_agents.q_function import QFunction
-from ctrl_agents.spaces import describe, env_actions, rebuild
+from ctrl_agents.spaces import describe, rebuild
 from ctrl_agents.storage import FilePath
 from ctrl_agents.targets.base import Target, Units
 from ctrl_agents.targets.drift import Drift
+from ctrl_agents.training import loop
 from ctrl_agents.training.interaction import Interaction
 from ctrl_agents.training.logger import Logger
+from ctrl_agents.training.loop import Callbacks, Work
+from ctrl_agents.training.schedule import Schedule
 from ctrl_agents.training.trainer import Trainer
-from ctrl_envs.checks import Array, count, positive
+from ctrl_envs.checks import count, positive
 
-Callback = Callable[[Any], bool | None]
-Callbacks = Callback | Sequence[Callback] | None
-
-WARM_UP = 250  # strides of random play before the first update
 EXPLORATION_UPDATES = 2000  # over which the share of random play falls from 1
-UPDATES_PER_STRIDE = 2
-MAX_BACKLOG = 256  # updates in one call
 LOG_EVERY = 200  # updates
 
 
-class Agent(QFunction):
+class Agent(Acting):
     """Give an env, or `observation_space`, `action_space` and `dt`.
 
     Args:
@@ -78,8 +74,9 @@ class Agent(QFunction):
             observation_space, action_space = single_spaces(env)
         elif observation_space is None or action_space is None or dt is None:
             raise ValueError("give an env, or all of observation_space, action_space and dt")
-        super().__init__(observation_space, action_space)
-        self.dt = positive("dt", read_dt(env) if env is not None and dt is None else dt)
+        dt = positive("dt", read_dt(env) if env is not None and dt is None else dt)
+        seed = int(np.random.default_rng().integers(2**31)) if seed is None else count("seed", seed, least=0)
+        super().__init__(observation_space, action_space, dt, seed)
         if env is not None and options.get("beta") is None:
             options["beta"] = read_number(env, "discount_rate")
         self._basis = options["basis"] if callable(options.get("basis")) else None
@@ -90,24 +87,15 @@ class Agent(QFunction):
         self.options = resolve(options, self.action_space, phibe=self.uses_generator)
         self._check_options()
         self.device = _usable_device(device)
-        self.seed = (
-            int(np.random.default_rng().integers(2**31)) if seed is None else count("seed", seed, least=0)
-        )
         self.logger = Logger(log_dir)
-        self.num_timesteps = 0
-        self.buffer = ReplayBuffer(self.options.buffer_size or 0, observation_space, action_space, self.dt)
-        # Acting draws on its own stream, so that a call to `predict` does not change what is learned.
-        self._rng, acting, self._predicting = np.random.default_rng(self.seed).spawn(3)
-        self._acting, self._explorer = acting, Explorer(self.action_space, self.dt, acting)
+        self.buffer = ReplayBuffer(self.options.buffer_size or 0, observation_space, action_space, dt)
         self._recorder = Recorder(self.buffer, observation_space, self.action_space, autoreset_mode(env))
-        self._interaction = None if env is None else Interaction(env, acting)
+        self._interaction = None if env is None else Interaction(env, self._acting)
+        self._env_dt = (None if env is None else own_dt(env)) or dt  # differs from dt under a frame skip
         self._trainer: Trainer | None = None
-        self._offline_steps = 0
-        self._rows_needed = self.options.learning_starts or min(
-            self.options.batch_size or 0, self.buffer.capacity
+        self._schedule = Schedule(
+            self.options.learning_starts or min(self.options.batch_size or 0, self.buffer.capacity)
         )
-        self._updated_at = 0  # `num_timesteps` at the last call to `update`
-        self._updates_owed = 0.0
 
     # What differs between algorithms
 
@@ -132,6 +120,15 @@ class Agent(QFunction):
         return self._learner.plan.beta if self._learner else self.options.beta
 
     @property
+    def exploration_rate(self) -> float:
+        falling = 0.0 if self._schedule.offline_steps else 1 - self.num_updates / EXPLORATION_UPDATES
+        return max(falling, self.options.exploration or 0.0)
+
+    @property
+    def num_timesteps(self) -> int:
+        return self._schedule.timesteps
+
+    @property
     def num_updates(self) -> int:
         return self._trainer.updates if self._trainer else 0
 
@@ -143,36 +140,23 @@ class Agent(QFunction):
     @property
     def step(self) -> int:
         """The horizontal axis of the logs: env steps plus offline updates."""
-        return self.num_timesteps + self._offline_steps
+        return self.num_timesteps + self._schedule.offline_steps
 
     @property
     def settings(self) -> dict[str, Any]:
         """The options in force, with those chosen from the data once there is some."""
-        settings = {
-            "algorithm": type(self).__name__,
-            "dt": self.dt,
-            "seed": self.seed,
-            **asdict(self.options),
-        }
+        settings = {"algorithm": type(self).__name__, "dt": self.dt, "seed": self.seed, **asdict(self.options)}
         if learner := self._learner:
-            settings.update(
-                beta=learner.plan.beta, stride=learner.plan.stride, learning_rate=learner.learning_rate
-            )
+            settings.update(beta=learner.plan.beta, stride=learner.plan.stride, learning_rate=learner.learning_rate)
             settings.update(tau=learner.plan.tau if self.uses_generator else None)
         return {name: value for name, value in settings.items() if value is not None}
 
     def _parts(self, plan: Plan) -> Parts:
-        return Parts(
-            plan, self.options, self.action_space, self.device, self._rng, self._make_target, self._basis
-        )
+        return Parts(plan, self.options, self.action_space, self.device, self._rng, self._make_target, self._basis)
 
     def _build(self, plan: Plan, layout: dict[str, Any]) -> Trainer:
         parts = self._parts(plan)
-        learner = (
-            LinearLearner(parts, layout)
-            if self.options.head == "linear"
-            else self._make_network_learner(parts)
-        )
+        learner = LinearLearner(parts, layout) if self.options.head == "linear" else self._make_network_learner(parts)
         return Trainer(learner, self._rng)
 
     def _start(self, plan: Plan, data: Transitions) -> Trainer:
@@ -180,49 +164,6 @@ class Agent(QFunction):
 
     def _adopt(self, trainer: Trainer | None) -> None:
         self._trainer, self._learner = trainer, trainer.learner if trainer else None
-
-    # Acting
-
-    def act(self, obs: Any, deterministic: bool = False) -> Any:
-        """An action that the env accepts, or a batch of them for a vector env. Explores unless deterministic."""
-        rows, single = self._rows(obs)
-        if deterministic:
-            action = self._greedy(rows)
-        elif self._learner is None:
-            action = self._explorer.wander(len(rows))
-        else:
-            action = self._explore(self._explorer, rows)
-        action = env_actions(self.action_space, action)
-        return action[0] if single else action
-
-    def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
-    ) -> tuple[Array, None]:
-        """`(action, None)` for one observation or a batch, as in Stable-Baselines3. Calls are independent."""
-        rows, single = self._rows(observation)
-        if deterministic:
-            action = self._greedy(rows)
-        else:
-            explorer = Explorer(self.action_space, self.dt, self._predicting)
-            action = (
-                self._explore(explorer, rows, independent=True)
-                if self._learner
-                else explorer.uniform(len(rows))
-            )
-        action = env_actions(self.action_space, action)
-        return (action[0, ...] if single else action), None
-
-    @property
-    def exploration_rate(self) -> float:
-        """The share of time that `act` now gives to random actions."""
-        falling = 0.0 if self._offline_steps else 1 - self.num_updates / EXPLORATION_UPDATES
-        return max(falling, self.options.exploration or 0.0)
-
-    def _explore(self, explorer: Explorer, rows: Array, *, independent: bool = False) -> Array:
-        assert self._learner
-        plan = self._learner.plan
-        stride = self.dt if independent else plan.stride
-        return explorer.perturb(self._greedy(rows), self.exploration_rate, stride, plan.scaling.action_scale)
 
     # Learning online
 
@@ -240,9 +181,7 @@ class Agent(QFunction):
 
         A vector env with same-step autoreset also needs `info`, which holds the true last observations.
         """
-        self.num_timesteps += self._recorder.record(
-            obs, action, reward, next_obs, terminated, truncated, info
-        )
+        self._schedule.timesteps += self._recorder.record(obs, action, reward, next_obs, terminated, truncated, info)
 
     def update(self) -> None:
         """Learn from the buffer. Does nothing until there is enough data.
@@ -251,15 +190,11 @@ class Agent(QFunction):
         most one for each transition. With nothing new observed, it takes one.
         """
         self._require_online()
-        fresh, self._updated_at = self.num_timesteps - self._updated_at, self.num_timesteps
-        if len(self.buffer) < self._rows_needed or not (trainer := self._trainer or self._end_warm_up()):
+        schedule = self._schedule
+        fresh = schedule.take_fresh()
+        if len(self.buffer) < schedule.rows_needed or not (trainer := self._trainer or self._end_warm_up()):
             return
-        interval = self.options.update_interval or max(
-            self.dt, trainer.learner.plan.stride / UPDATES_PER_STRIDE
-        )
-        self._updates_owed += min(fresh * self.dt / interval, MAX_BACKLOG) if fresh else 1
-        while self._updates_owed > 1 - 1e-9:
-            self._updates_owed -= 1
+        for _ in range(schedule.updates_due(fresh, self.dt, trainer.learner.plan.stride, self.options.update_interval)):
             with self._watching():
                 trainer.online(self.buffer)
             if trainer.updates % LOG_EVERY == 0:
@@ -268,20 +203,16 @@ class Agent(QFunction):
     def _require_online(self) -> None:
         self._require_healthy()
         if self.options.solver == "policy_iteration":
-            raise ValueError(
-                "solver='policy_iteration' works on a fixed data set: call fit, or use solver='sgd'"
-            )
+            raise ValueError("solver='policy_iteration' works on a fixed data set: call fit, or use solver='sgd'")
         if self.options.order == 2:
             raise ValueError("order=2 needs actions held for two steps: call fit on collect(..., hold=2)")
 
     def _end_warm_up(self) -> Trainer | None:
-        """Start learning, once the buffer spans enough of the time scale that it shows."""
         data = self.buffer.view()
         plan = Plan.choose(data, self.action_space, self.options, self._rng)
-        needed = self.options.learning_starts or min(WARM_UP * plan.stride / self.dt, self.buffer.capacity)
-        if len(data) < needed:
-            self._rows_needed = int(min(needed, 1.5 * len(data))) + 1
-        else:
+        if self.options.learning_starts or self._schedule.warmed_up(
+            len(data), plan.stride / self.dt, self.buffer.capacity
+        ):
             self._adopt(self._start(plan, data))
             self._log_choices()
         return self._trainer
@@ -301,11 +232,11 @@ class Agent(QFunction):
             with self._watching():
                 self._learner.verify(self.buffer.view(), copy.deepcopy(self._rng), finished=False)
         elif steps:
-            message = f"nothing is learned yet: the warm-up needs at least {self._rows_needed:,} steps"
+            message = f"nothing is learned yet: the warm-up needs at least {self._schedule.rows_needed:,} steps"
             warnings.warn(message, DataWarning, stacklevel=2)
         return self
 
-    def _play(self, interaction: Interaction, until: int) -> Generator[None, None, None]:
+    def _play(self, interaction: Interaction, until: int) -> Work:
         with closing(interaction.run(self, self._recorder.episodes)) as steps:
             while self.num_timesteps < until:
                 yield next(steps)
@@ -313,11 +244,7 @@ class Agent(QFunction):
     # Learning from data
 
     def fit(
-        self,
-        data: Transitions,
-        steps: int | None = None,
-        callback: Callbacks = None,
-        progress_bar: bool = False,
+        self, data: Transitions, steps: int | None = None, callback: Callbacks = None, progress_bar: bool = False
     ) -> Self:
         """Learn from `data` alone, by `steps` gradient updates. The replay buffer is left as it is.
 
@@ -328,9 +255,7 @@ class Agent(QFunction):
             raise TypeError(f"data must be Transitions, got {type(data).__name__}")
         data = data.for_spaces(self.observation_space, self.action_space).warn_of_problems()
         steps = None if steps is None else count("steps", steps)
-        trainer = self._trainer or self._start(
-            Plan.choose(data, self.action_space, self.options, self._rng), data
-        )
+        trainer = self._trainer or self._start(Plan.choose(data, self.action_space, self.options, self._rng), data)
         trainer.study(data)
         before, learner = self._trainer, trainer.learner
         self._adopt(trainer)
@@ -345,47 +270,32 @@ class Agent(QFunction):
         trainer.begin_fit(steps)
         with self._watching():
             self._run(self._descend(trainer, data), trainer.remaining, callback, progress_bar)
-            learner.verify(
-                data, self._rng, finished=trainer.planned - trainer.remaining >= learner.default_steps
-            )
+            learner.verify(data, self._rng, finished=trainer.planned - trainer.remaining >= learner.default_steps)
         return self
 
-    def _descend(self, trainer: Trainer, data: Transitions) -> Generator[None, None, None]:
+    def _descend(self, trainer: Trainer, data: Transitions) -> Work:
         for _ in trainer.offline(data):
-            self._offline_steps += 1
+            self._schedule.offline_steps += 1
             if trainer.updates % LOG_EVERY == 0:
                 self._log()
             yield
 
-    def _solve(self, learner: LinearLearner, data: Transitions) -> Generator[None, None, None]:
+    def _solve(self, learner: LinearLearner, data: Transitions) -> Work:
         with closing(learner.solve(data, self._rng)) as iterates:
             for metrics in iterates:
-                self._offline_steps += 1
+                self._schedule.offline_steps += 1
                 self.logger.record(metrics, self.step)
                 self.logger.record_speed(self.step)
                 yield
 
-    # The loop that all of them share
+    # Watching a run
 
-    def _run(
-        self, work: Generator[None, None, None], total: int | None, callback: Callbacks, progress_bar: bool
-    ) -> bool:
-        """Step through `work`. Returns whether it ran to its end."""
-        callbacks = [] if callback is None else [callback] if callable(callback) else list(callback)
-        start = self.step
-        self.logger.start_clock(start)
-        with closing(work), tqdm(total=total, desc=type(self).__name__, disable=not progress_bar) as bar:
-            try:
-                for _ in work:
-                    if progress_bar:
-                        bar.update(self.step - start - bar.n)
-                    answers = [each(self) for each in callbacks]
-                    if any(answer is not None and not answer for answer in answers):
-                        return False
-                return True
-            finally:
-                self._log()
-                self.logger.flush()
+    def _run(self, work: Work, total: int | None, callback: Callbacks, progress_bar: bool) -> bool:
+        self.logger.start_clock(self.step)
+        try:
+            return loop.run(self, work, total, callback, progress_bar)
+        finally:
+            self._log()
 
     @contextmanager
     def _watching(self) -> Iterator[None]:
@@ -403,6 +313,7 @@ class Agent(QFunction):
             metrics |= self._trainer.metrics()
         self.logger.record(metrics, self.step)
         self.logger.record_speed(self.step)
+        self.logger.flush()
 
     def _log_choices(self) -> None:
         assert self._learner
@@ -428,7 +339,8 @@ class Agent(QFunction):
             "observation_space": describe(self.observation_space),
             "action_space": describe(self.action_space),
             "arguments": {"dt": self.dt, "seed": self.seed, **asdict(self.options)},
-            "counters": {name: getattr(self, name) for name in COUNTERS},
+            "env_dt": self._env_dt,
+            "schedule": asdict(self._schedule),
             "rngs": [rng.bit_generator.state for rng in (self._rng, self._acting, self._predicting)],
             "explorer": self._explorer.state(),
             "plan": trainer.learner.plan.state() if trainer else None,
@@ -445,19 +357,22 @@ class Agent(QFunction):
 
     @classmethod
     def _restored(cls, state: dict[str, Any], env: AnyEnv | None, **arguments: Any) -> Self:
-        spaces = {name: rebuild(state[name]) for name in ("observation_space", "action_space")}
+        spaces: dict[str, Any] = {name: rebuild(state[name]) for name in ("observation_space", "action_space")}
+        saved = {name: state["arguments"].get(name) for name in ("dt", "seed", *asdict(Options()))}
         if env is not None:
             QFunction(**spaces).require_fit(env)
-        saved = {name: state["arguments"].get(name) for name in ("dt", "seed", *asdict(Options()))}
-        agent = cls(env, **({} if env is not None else spaces), **{**saved, **arguments})
+            if "dt" not in arguments and not np.isclose(own_dt(env) or state["env_dt"], state["env_dt"], 1e-6, 0):
+                raise ValueError(f"the agent learned at dt={state['env_dt']}, but the env has {own_dt(env)}: pass dt=")
+        if state["buffer"] and arguments.get("dt", saved["dt"]) != saved["dt"]:
+            raise ValueError(f"its buffer holds steps of dt={saved['dt']}, so dt cannot change")
+        agent = cls(env, **{**({} if env is not None else spaces), **saved, **arguments})
         if state["trainer"]:
-            trainer = agent._build(
-                Plan.restored(state["plan"]), state["trainer"]["learner"].get("layout", {})
-            )
+            trainer = agent._build(Plan.restored(state["plan"]), state["trainer"]["learner"].get("layout", {}))
             trainer.restore(state["trainer"])
             agent._adopt(trainer)
-        for name in COUNTERS:
-            setattr(agent, name, state["counters"][name])
+        agent._schedule = Schedule(**state["schedule"])
+        if env is None and "dt" not in arguments:
+            agent._env_dt = state["env_dt"]
         for rng, saved_rng in zip((agent._rng, agent._acting, agent._predicting), state["rngs"], strict=True):
             rng.bit_generator.state = saved_rng
         agent._explorer.restore(state["explorer"])
@@ -466,9 +381,6 @@ class Agent(QFunction):
         if agent._interaction:
             agent._interaction.restore(state["env"])
         return agent
-
-
-COUNTERS = ("num_timesteps", "_offline_steps", "_rows_needed", "_updated_at", "_updates_owed")
 
 
 def _usable_device(device: str | torch.device) -> torch.device:

@@ -36,9 +36,7 @@ class PhiBEQ(Agent):
         assert options.diffusion and options.order
         if options.difference == "flow":
             confine = options.basis not in ("polynomial", "custom")
-            return FlowTarget(
-                plan, units, drift, options.diffusion, confine=confine, paired=options.head == "linear"
-            )
+            return FlowTarget(plan, units, drift, options.diffusion, confine=confine, paired=options.head == "linear")
         by: Derivatives = derivatives.exact
         if options.difference == "coordinate":
             step = options.fd_step or (1e-4 if options.head == "linear" else 0.05)  # networks are float32
@@ -80,16 +78,17 @@ def load(
     path: FilePath,
     env: AnyEnv | None = None,
     *,
+    dt: float | None = None,
     device: str | torch.device = "cpu",
     log_dir: FilePath | None = None,
     basis: UserBasis | None = None,
 ) -> Agent:
-    """Open a saved agent. Give `env` to go on learning online.
+    """Open a saved agent. Give `env` to go on learning online, and `dt` if that is sampled at another rate.
 
     A file never holds code, so an agent with a basis of your own needs that function again as `basis`.
     """
     state = storage.read(path, "agent")
-    arguments: dict[str, Any] = {"device": device, "log_dir": log_dir}
+    arguments: dict[str, Any] = {"device": device, "log_dir": log_dir, **({} if dt is None else {"dt": dt})}
     with storage.blaming(path):
         if basis is not None:
             if state["arguments"]["basis"] != "custom":

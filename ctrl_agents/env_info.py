@@ -28,11 +28,16 @@ def autoreset_mode(env: AnyEnv | None) -> AutoresetMode:
     return AutoresetMode(getattr(env.unwrapped, "autoreset_mode", stated))
 
 
+def own_dt(env: AnyEnv) -> float | None:
+    """The step that the env states, if it states one."""
+    found = (read_number(env, name) for name in ("dt", "tau", "physical_system.tau"))
+    return next((dt for dt in found if dt is not None), None)
+
+
 def read_dt(env: AnyEnv) -> float:
-    for name in ("dt", "tau", "physical_system.tau"):
-        if (dt := read_number(env, name)) is not None:
-            return dt
-    raise ValueError("the env has no `dt` or `tau` attribute: pass dt=, the time between two observations")
+    if (dt := own_dt(env)) is None:
+        raise ValueError("the env has no `dt` or `tau` attribute: pass dt=, the time between two observations")
+    return dt
 
 
 def read_number(env: AnyEnv, name: str) -> float | None:

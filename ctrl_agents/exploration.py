@@ -19,8 +19,9 @@ class Explorer:
 
     def __init__(self, space: ActionSpace, dt: float, rng: np.random.Generator) -> None:
         self._space, self._dt, self._rng = space, dt, rng
-        bounded = isinstance(space, Box) and space.is_bounded()
-        self._half_range = space.high.ravel() / 2 - space.low.ravel() / 2 if bounded else None
+        self._half_range: Array | None = None
+        if isinstance(space, Box) and space.is_bounded():
+            self._half_range = space.high.ravel() / 2 - space.low.ravel() / 2
         self._noise = CorrelatedNoise()
         self._held = np.zeros(0)
         self._remaining = np.zeros(0, np.int64)  # steps left in each env copy's burst
@@ -61,7 +62,7 @@ class Explorer:
             self._held, self._remaining = self.uniform(n), np.zeros(n, np.int64)
         if np.count_nonzero(starting := self._rng.random(n) < chance):
             starting &= self._remaining == 0
-            k = np.count_nonzero(starting)
+            k = int(starting.sum())
             self._held[starting], self._remaining[starting] = self.uniform(k), lengths(k)
 
     def uniform(self, n: int) -> Array:
@@ -76,12 +77,7 @@ class Explorer:
         return self._rng.uniform(space.low.ravel(), space.high.ravel(), (n, space.low.size))
 
     def state(self) -> dict[str, Any]:
-        return {
-            "held": self._held,
-            "remaining": self._remaining,
-            "steps": self._steps,
-            "noise": self._noise.last,
-        }
+        return {"held": self._held, "remaining": self._remaining, "steps": self._steps, "noise": self._noise.last}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._held, self._remaining, self._steps = state["held"], state["remaining"], state["steps"]

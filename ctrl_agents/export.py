@@ -53,14 +53,10 @@ def export_onnx(agent: QFunction, path: storage.FilePath, precision: str = "floa
     if precision not in PRECISIONS:
         raise ValueError(f"precision must be one of {list(PRECISIONS)}, got {precision!r}")
     if isinstance(space, Box) and not learner.options.actor and space.low.size > MAX_COUPLED_ACTIONS:
-        raise ValueError(
-            f"a quadratic head exports with at most {MAX_COUPLED_ACTIONS} actions: use actor=True"
-        )
+        raise ValueError(f"a quadratic head exports with at most {MAX_COUPLED_ACTIONS} actions: use actor=True")
     if not all(map(find_spec, ("onnx", "onnxscript"))):
         raise ImportError("exporting needs the extra 'onnx': pip install '.[onnx]'")
-    example = learner.units.like.new_tensor(
-        np.ones((3, flatdim(agent.observation_space))), dtype=PRECISIONS[precision]
-    )
+    example = learner.units.like.new_tensor(np.ones((3, flatdim(agent.observation_space))), dtype=PRECISIONS[precision])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # about the exporter's own internals
         program = torch.onnx.export(

@@ -88,9 +88,7 @@ def _checked(name: str, value: Any) -> Any:
     names = [field.name for field in fields(Options)]
     if name not in names:
         close = difflib.get_close_matches(name, names, 1)
-        raise TypeError(
-            f"unknown option {name!r}; " + (f"did you mean {close[0]!r}?" if close else f"use {names}")
-        )
+        raise TypeError(f"unknown option {name!r}; " + (f"did you mean {close[0]!r}?" if close else f"use {names}"))
     if value is None:
         return None
     if name in CHOICES:
@@ -135,15 +133,9 @@ def _with_head(options: Options, continuous: bool) -> Options:
     if not options.actor:
         _refuse(options, ["behavior_cloning"], "actor=True")
     elif not continuous:
-        raise ValueError(
-            "actor=True and behavior_cloning need Box actions; with Discrete ones use conservative"
-        )
+        raise ValueError("actor=True and behavior_cloning need Box actions; with Discrete ones use conservative")
     else:
-        _refuse(
-            options,
-            ["double_q", "conservative"],
-            "actor=False; an actor has twin critics and behavior_cloning",
-        )
+        _refuse(options, ["double_q", "conservative"], "actor=False; an actor has twin critics and behavior_cloning")
     return options
 
 
@@ -151,10 +143,7 @@ def _with_target(options: Options) -> Options:
     flexible = options.head == "mlp" or options.basis == "rbf"  # exact derivatives of these are unstable
     by_differences = flexible or options.difference or options.fd_step
     options = _filled(
-        options,
-        diffusion="centered",
-        order=1,
-        max_handling="finite_difference" if by_differences else "exact",
+        options, diffusion="centered", order=1, max_handling="finite_difference" if by_differences else "exact"
     )
     if options.max_handling != "finite_difference":
         _refuse(options, ["difference", "fd_step"], "max_handling='finite_difference'")
@@ -171,9 +160,7 @@ def _with_target(options: Options) -> Options:
 
 
 def _filled(options: Options, **defaults: Any) -> Options:
-    return replace(
-        options, **{name: value for name, value in defaults.items() if getattr(options, name) is None}
-    )
+    return replace(options, **{name: value for name, value in defaults.items() if getattr(options, name) is None})
 
 
 def _refuse(options: Options, names: Sequence[str], needs: str) -> None:

@@ -25,9 +25,7 @@ class Plan:
     twin_q: bool
 
     @classmethod
-    def choose(
-        cls, data: Transitions, space: ActionSpace, options: Options, rng: np.random.Generator
-    ) -> Self:
+    def choose(cls, data: Transitions, space: ActionSpace, options: Options, rng: np.random.Generator) -> Self:
         sample = data.subset(SAMPLE, rng)
         scaling = Scaling.of(sample, space)
         if data.terminated.any():  # ending earns 0, so the reward's distance from 0 matters too
@@ -43,9 +41,7 @@ class Plan:
         softness = 1e-3 if options.head == "linear" else 0.1
         temperature = options.temperature or softness * scaling.rate_scale / beta
         # Where the aim is to survive, V is flat and the max's upward bias decides the policy. A twin removes it.
-        twin_q = (
-            bool(data.terminated.any() and not options.double_q) if options.twin_q is None else options.twin_q
-        )
+        twin_q = bool(data.terminated.any() and not options.double_q) if options.twin_q is None else options.twin_q
         return cls(scaling, beta, stride, options.tau or tau, temperature, twin_q)
 
     def state(self) -> dict[str, Any]:

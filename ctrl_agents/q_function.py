@@ -43,7 +43,8 @@ class QFunction:
             same_actions = mine == actions
         if not same_actions or observation_width(observations) != observation_width(self.observation_space):
             raise ValueError(
-                f"the agent has the spaces {self.observation_space} and {mine}, but the env has {observations} and {actions}"
+                f"the agent has the spaces {self.observation_space} and {mine}, "
+                f"but the env has {observations} and {actions}"
             )
 
     def _trained(self) -> Learner:
@@ -75,9 +76,7 @@ class QFunction:
         values = np.zeros(len(rows))
         if learner := self._learner:
             scaled = learner.units.tensor(learner.plan.scaling.obs(rows))
-            values = learner.units.user_values(
-                torch.cat([learner.value(part) for part in scaled.split(CHUNK)])
-            )
+            values = learner.units.user_values(torch.cat([learner.value(part) for part in scaled.split(CHUNK)]))
         return values[0, ...] if single else values
 
     def q_values(self, obs: Any, action: Any = None) -> Array:
@@ -101,9 +100,7 @@ class QFunction:
         scaling, units = learner.plan.scaling, learner.units
         parts = []
         for obs, taken in zip(
-            units.tensor(scaling.obs(rows)).split(CHUNK),
-            units.tensor(scaling.action(action)).split(CHUNK),
-            strict=True,
+            units.tensor(scaling.obs(rows)).split(CHUNK), units.tensor(scaling.action(action)).split(CHUNK), strict=True
         ):
             q = learner.q(obs, taken)
             if learner.target.kappa:
@@ -115,13 +112,9 @@ class QFunction:
         """The gain K, (m, d), and the offset k, (m,), of the greedy policy a = k − K s where no bound holds."""
         self._require_healthy()
         if not (isinstance(self._learner, LinearLearner) and self._learner.is_quadratic):
-            raise ValueError(
-                "only a trained head='linear' with the default basis and Box actions has a linear policy"
-            )
+            raise ValueError("only a trained head='linear' with the default basis and Box actions has a linear policy")
         if not (policy := self._learner.scaled_policy()):
-            raise ValueError(
-                "the policy has no gain: Q is not concave in the action, so it jumps between bounds"
-            )
+            raise ValueError("the policy has no gain: Q is not concave in the action, so it jumps between bounds")
         scaling = self._learner.plan.scaling
         gain = policy[0] * scaling.action_scale[:, None] / scaling.obs_scale
         return gain, scaling.user_action(policy[1]) + gain @ scaling.obs_mean

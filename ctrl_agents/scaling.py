@@ -64,19 +64,18 @@ class Scaling:
     @classmethod
     def identity(cls, states: int, space: ActionSpace) -> Self:
         """The user's own units."""
-        if isinstance(space, Discrete):
-            actions = np.array(space.start), np.array(1), int(space.n)
-        else:
-            actions = np.zeros(space.low.size), np.ones(space.low.size), 0
+        action_mean = np.array(space.start) if isinstance(space, Discrete) else np.zeros(space.low.size)
         return cls(
-            np.zeros(states),
-            np.ones(states),
-            *actions,
-            0.0,
-            1.0,
-            1.0,
-            np.full(states, np.inf),
-            np.zeros(actions[0].shape, bool),
+            obs_mean=np.zeros(states),
+            obs_scale=np.ones(states),
+            action_mean=action_mean,
+            action_scale=np.ones_like(action_mean),
+            choices=int(space.n) if isinstance(space, Discrete) else 0,
+            rate_mean=0.0,
+            rate_scale=1.0,
+            dt=1.0,
+            jump_size=np.full(states, np.inf),
+            pinned=np.zeros(action_mean.shape, bool),
         )
 
     def obs(self, obs: Array) -> Array:
@@ -96,7 +95,7 @@ class Scaling:
         return np.eye(self.choices).take(action, axis=0) if self.choices else action
 
     def jumps(self, step: Array, dt: Array) -> Array:
-        return (np.abs(step) > self.jump_size * np.maximum(dt / self.dt, 1.0)[:, None]).any(axis=1)
+        return np.asarray((np.abs(step) > self.jump_size * np.maximum(dt / self.dt, 1.0)[:, None]).any(axis=1))
 
     def rows(self, data: Transitions) -> Rows:
         step, dt = (data.next_obs - data.obs) / self.obs_scale, data.intervals
@@ -108,9 +107,7 @@ def _mean_and_spread(columns: Array) -> tuple[Array, Array]:
     """A constant column is centred exactly, and scaled by its own size."""
     constant = columns.min(axis=0) == columns.max(axis=0)
     mean = np.where(constant, columns[0], columns.mean(axis=0, dtype=np.float64))
-    return mean, np.where(
-        constant, np.where(mean == 0, 1.0, np.abs(mean)), columns.std(axis=0, dtype=np.float64)
-    )
+    return mean, np.where(constant, np.where(mean == 0, 1.0, np.abs(mean)), columns.std(axis=0, dtype=np.float64))
 
 
 def stride_time(rows: Rows, scaling: Scaling) -> float:

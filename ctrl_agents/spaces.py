@@ -9,6 +9,8 @@ from gymnasium import spaces
 from ctrl_envs.actions import ActionSpace
 from ctrl_envs.checks import Array, finite
 
+MAX_STATES = 1024
+
 
 def observation_width(space: spaces.Space) -> int:
     """The length of a flattened observation, if the space is supported."""
@@ -20,7 +22,9 @@ def observation_width(space: spaces.Space) -> int:
             f"unsupported observation space {space}: use a Box, or a Dict or Tuple of Box and Discrete "
             "spaces with at least one Box"
         )
-    return spaces.flatdim(space)
+    if (width := spaces.flatdim(space)) > MAX_STATES:
+        raise ValueError(f"unsupported observation space: it has {width:,} values, and the limit is {MAX_STATES:,}")
+    return width
 
 
 def _leaves(space: spaces.Space) -> list[spaces.Space]:

@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from threadpoolctl import threadpool_limits
 
-from ctrl_agents import evaluate
 from ctrl_agents.agent import Agent
 from ctrl_envs import PendulumEnv, episode_returns
 from ctrl_envs.env import Policy

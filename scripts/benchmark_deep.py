@@ -5,30 +5,25 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from bench import greedy, in_parallel, pendulum_score, run_parts, show
 from gymnasium.spaces import Box
-from hjb_grid import grid_policy
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 
+from bench import greedy, in_parallel, pendulum_score, run_parts, show
 from ctrl_agents import PhiBEQ, QLearning, Transitions, collect, evaluate
 from ctrl_envs import DoubleWellEnv, NoisyFeedback, OscillatorEnv, PendulumEnv, SDEEnv, episode_returns
 from ctrl_envs.checks import Array
+from hjb_grid import grid_policy
 
 
 def offline_pendulum(dt: float, seed: int, other_units: bool, options: dict[str, Any]) -> float:
     env = PendulumEnv(dt=dt)
-    scale, shift, gain = (
-        (np.array([100, 0.01, 7]), np.array([-500, 3, 1000]), 1000) if other_units else (1, 0, 1)
-    )
+    scale, shift, gain = (np.array([100, 0.01, 7]), np.array([-500, 3, 1000]), 1000) if other_units else (1, 0, 1)
     data = collect(env, 100_000, seed=seed)
     data = Transitions(
         data.obs * scale + shift, data.action, gain * data.reward_rate, data.next_obs * scale + shift, dt
     )
-    spaces: dict[str, Any] = {
-        "observation_space": Box(-np.inf, np.inf, (3,)),
-        "action_space": env.action_space,
-    }
+    spaces: dict[str, Any] = {"observation_space": Box(-np.inf, np.inf, (3,)), "action_space": env.action_space}
     agent = PhiBEQ(**spaces, dt=dt, seed=seed, **{"beta": 0.5, **options}).fit(data, 8000)
     return pendulum_score(lambda obs: agent.act(obs * scale + shift, deterministic=True), dt)
 
@@ -65,18 +60,12 @@ def hjb() -> None:
     envs = {"double well": DoubleWellEnv(dt=0.001), "oscillator": OscillatorEnv(dt=0.001)}
     for name, env in {**envs, "oscillator, discrete force": OscillatorEnv(True, dt=0.001)}.items():
         grid, idle, *agents = in_parallel(return_of, [(env, who) for who in ("grid", "idle", *range(5))])
-        show(
-            f"{name} (returns {idle:.2f} and {grid:.2f})",
-            [(each - idle) / (grid - idle) for each in agents],
-            ".1%",
-        )
+        show(f"{name} (returns {idle:.2f} and {grid:.2f})", [(each - idle) / (grid - idle) for each in agents], ".1%")
 
 
 def online_fine(seed: int) -> list[float]:
     agent = PhiBEQ(PendulumEnv(dt=0.001), seed=seed)
-    return [
-        pendulum_score(greedy(agent.learn(1000 * seconds)), 0.001) for seconds in (100, 100, 100, 200, 1000)
-    ]
+    return [pendulum_score(greedy(agent.learn(1000 * seconds)), 0.001) for seconds in (100, 100, 100, 200, 1000)]
 
 
 def online() -> None:
@@ -88,7 +77,7 @@ def online() -> None:
 def gymnasium_pendulum(seed: int) -> float:
     agent, env = PhiBEQ(gym.make("Pendulum-v1"), seed=seed).learn(30_000), Monitor(gym.make("Pendulum-v1"))
     env.reset(seed=1000)
-    return float(np.mean(evaluate_policy(agent, env, 100)[0]))  # type: ignore[arg-type]
+    return float(np.mean(evaluate_policy(agent, env, 100)[0]))
 
 
 def own_loop(name: str, steps: int, seed: int) -> list[float]:
@@ -127,9 +116,7 @@ def on_narrow_data(cls: Any, options: dict[str, Any], seed: int) -> float:
 def narrow() -> None:
     """50 episodes of weak damping with a little noise, on the oscillator at dt = 0.01"""
     show(
-        "the controller",
-        [episode_returns(OscillatorEnv(dt=0.01), lambda s: weak_damping(s).clip(-1, 1)).mean()],
-        ".2f",
+        "the controller", [episode_returns(OscillatorEnv(dt=0.01), lambda s: weak_damping(s).clip(-1, 1)).mean()], ".2f"
     )
     for cls in (PhiBEQ, QLearning):
         for options in ({}, {"conservative": 1.0}, {"behavior_cloning": 1.0}):

@@ -11,11 +11,11 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from bench import greedy, in_parallel, pendulum_score, run_parts, show
 from matplotlib.figure import Figure
 from stable_baselines3 import DQN
 from stable_baselines3.common.logger import Logger
 
+from bench import greedy, in_parallel, pendulum_score, run_parts, show
 from ctrl_agents import AdvantageUpdating, DivergenceError, PhiBEQ, QLearning, collect
 from ctrl_envs import PendulumEnv
 from ctrl_envs.env import Policy
@@ -80,9 +80,7 @@ def online_run(method: str, dt: float, seed: int, setting: dict[str, Any]) -> fl
         return pendulum_score(greedy(agent.learn(steps)), dt)
     schedule = {"train_freq": max(1, round(interval / dt)), "gradient_steps": max(1, round(dt / interval))}
     every = max(1, round(setting["every"] * interval / dt))
-    model = make_dqn(
-        env, dt, seed, setting, target_update_interval=every, exploration_fraction=0.25, **schedule
-    )
+    model = make_dqn(env, dt, seed, setting, target_update_interval=every, exploration_fraction=0.25, **schedule)
     return pendulum_score(dqn_policy(model.learn(steps)), dt)
 
 
@@ -102,9 +100,7 @@ def compare(run: Run, methods: list[str], dts: list[float], title: str, name: st
         return {job: scores[distinct.index(same[job])] for job in jobs}
 
     cells = [(method, dt) for method in methods for dt in dts]
-    tried = all_of(
-        [(m, dt, TUNING_SEED, k) for m, dt in cells if len(GRIDS[m]) > 1 for k in range(len(GRIDS[m]))]
-    )
+    tried = all_of([(m, dt, TUNING_SEED, k) for m, dt in cells if len(GRIDS[m]) > 1 for k in range(len(GRIDS[m]))])
     best = {
         (m, dt): int(np.argmax([tried.get((m, dt, TUNING_SEED, k), 0) for k in range(len(GRIDS[m]))]))
         for m, dt in cells
@@ -118,15 +114,8 @@ def compare(run: Run, methods: list[str], dts: list[float], title: str, name: st
             show(f"{method}, dt={dt}, {GRIDS[method][best[method, dt]]}", row)
         lead = method == "PhiBE-Q"
         (line,) = axes.plot(dts, scores.mean(axis=1), "o-" if lead else "o--", label=method, zorder=2 + lead)
-        axes.fill_between(
-            dts, scores.min(axis=1), scores.max(axis=1), color=line.get_color(), alpha=0.15, linewidth=0
-        )
-    axes.set(
-        xscale="log",
-        xlabel="sampling interval Δt (s)",
-        ylabel="score (mean and range of 3 seeds)",
-        title=title,
-    )
+        axes.fill_between(dts, scores.min(axis=1), scores.max(axis=1), color=line.get_color(), alpha=0.15, linewidth=0)
+    axes.set(xscale="log", xlabel="sampling interval Δt (s)", ylabel="score (mean and range of 3 seeds)", title=title)
     axes.set_xticks(dts, map(str, dts))
     axes.grid(alpha=0.3)
     axes.legend(loc="lower right")

@@ -4,9 +4,9 @@ import resource
 import time
 
 import numpy as np
-from bench import in_parallel, run_parts, show
 from scipy import linalg
 
+from bench import in_parallel, run_parts, show
 from ctrl_agents import PhiBEQ, Transitions, collect, policy_value
 from ctrl_envs import LQREnv, MertonEnv, Uniform, merton
 from ctrl_envs.checks import Array
@@ -38,9 +38,7 @@ def gain_errors(seed: int) -> list[float]:
 def systems() -> None:
     """relative gain error on 20 random systems"""
     errors = np.array(in_parallel(gain_errors, zip(range(20))))
-    for name, column in zip(
-        ("PhiBE-Q", "exact discrete Bellman", "identify, then Riccati"), errors.T, strict=True
-    ):
+    for name, column in zip(("PhiBE-Q", "exact discrete Bellman", "identify, then Riccati"), errors.T, strict=True):
         show(f"{name} (median, worst)", [np.median(column), column.max()], ".2%")
     ratios = np.median(errors[:, 1]) / np.median(errors[:, 0]), np.median(errors[:, 1] / errors[:, 0])
     show("Bellman over PhiBE-Q (ratio of medians, median ratio)", ratios, ".1f")
@@ -49,9 +47,7 @@ def systems() -> None:
 def merton_shares(seed: int, rows: int) -> list[float]:
     env = MertonEnv()
     data = collect(env, rows, seed=seed)
-    agents = (
-        PhiBEQ(env, basis=merton.basis, diffusion=kind, seed=seed).fit(data) for kind in ("centered", "none")
-    )
+    agents = (PhiBEQ(env, basis=merton.basis, diffusion=kind, seed=seed).fit(data) for kind in ("centered", "none"))
     return [float(agent.act([1.0], deterministic=True)[0]) for agent in agents]
 
 
@@ -64,7 +60,7 @@ def portfolio() -> None:
 
 
 def covers(seed: int, trajectories: bool) -> bool:
-    env = LQREnv([[0, 1], [-1, -0.5]], [0, 1], sigma=0.2, action_limit=np.inf, dt=0.01, duration=1)
+    env = LQREnv([[0.0, 1.0], [-1.0, -0.5]], [0, 1], sigma=0.2, action_limit=np.inf, dt=0.01, duration=1)
     gain, start = np.array([[0.5, 0.8]]), np.array([[0.8, 0.0]])
     data = collect(env, 10_000, Uniform(0.05, (-1, 1)), trajectories=trajectories, seed=seed)
     found = policy_value(lambda s: -s @ gain.T, data, action_space=env.action_space, beta=1, start=start)
@@ -83,11 +79,7 @@ def size() -> None:
     data, started = collect(env, 1_000_000, seed=0), time.perf_counter()
     PhiBEQ(env, head="linear", seed=0).fit(data)
     show("seconds to fit", [time.perf_counter() - started], ".1f")
-    show(
-        "peak GB of the whole process",
-        [resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9],
-        ".2f",
-    )
+    show("peak GB of the whole process", [resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9], ".2f")
 
 
 if __name__ == "__main__":

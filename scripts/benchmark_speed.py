@@ -14,9 +14,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import pandas as pd
-from bench import run_parts, show
 from stable_baselines3 import DQN, SAC
 
+from bench import run_parts, show
 from ctrl_agents import PhiBEQ, ReplayBuffer, Transitions, collect
 from ctrl_envs import LQREnv, PendulumEnv
 
@@ -41,9 +41,7 @@ def rates() -> None:
     """updates, online steps and single actions, on the pendulum at dt = 0.01"""
     n, obs = 1024, PendulumEnv().reset(seed=0)[0]
     ours = PhiBEQ(PendulumEnv(dt=DT), seed=0, update_interval=DT).learn(6000)
-    theirs = DQN(
-        "MlpPolicy", PendulumEnv(dt=DT), batch_size=256, train_freq=1, policy_kwargs={"net_arch": [64, 64]}
-    )
+    theirs = DQN("MlpPolicy", PendulumEnv(dt=DT), batch_size=256, train_freq=1, policy_kwargs={"net_arch": [64, 64]})
     theirs.learn(1000)
     data, offline = collect(PendulumEnv(dt=DT), 100_000, seed=0), PhiBEQ(PendulumEnv(dt=DT), seed=0)
     pairs: dict[str, tuple[int, Callable[[], Any], Callable[[], Any]]] = {
@@ -58,11 +56,7 @@ def rates() -> None:
     }
     cart = PhiBEQ(gym.make("CartPole-v1"), seed=0).learn(3000)
     cart_dqn = DQN("MlpPolicy", gym.make("CartPole-v1"), batch_size=256, train_freq=1).learn(1000)
-    pairs["updates on CartPole, with twin networks"] = (
-        n,
-        repeat(n, cart.update),
-        lambda: cart_dqn.train(n, 256),
-    )
+    pairs["updates on CartPole, with twin networks"] = (n, repeat(n, cart.update), lambda: cart_dqn.train(n, 256))
     for name, (count, *tasks) in pairs.items():
         mine, other = medians(*tasks, turns=7 if count == n else 3)
         print(f"{name}: {count / mine:,.0f}/s against DQN's {count / other:,.0f}/s, ratio {other / mine:.2f}")
@@ -103,9 +97,7 @@ def scaling() -> None:
         agents.append(PhiBEQ(env, seed=0, learning_starts=5000).learn(5001))
     few, many = medians(*(repeat(1024, agent.update) for agent in agents))
     show("an update with 64 states over one with 3", [many / few], ".2f")
-    show(
-        "seconds for a million LQR transitions", medians(lambda: collect(LQREnv(sigma=0.2), 1_000_000)), ".2f"
-    )
+    show("seconds for a million LQR transitions", medians(lambda: collect(LQREnv(sigma=0.2), 1_000_000)), ".2f")
     spaces = gym.make("Pendulum-v1")
     raw = 1000 * (4 * (3 + 1 + 1 + 3) + 1)  # float32 columns and one flag
     show(

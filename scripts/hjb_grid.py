@@ -22,7 +22,7 @@ def grid_policy(env: SDEEnv, points: int = 161, step: float = 0.02, margin: floa
     n, gamma = len(state), np.exp(-env.discount_rate * step)
     rewards, moves = [], []
     for action in actions:
-        control = env.control(np.repeat(action[None], n, axis=0))
+        control = env.control(np.repeat(np.array([action]), n, axis=0))
         middle = state + 0.5 * step * env.sde.drift(state, control)
         end, sigma = state + step * env.sde.drift(middle, control), env.sde.diffusion(state, control)
         shocks = np.sqrt(step * sigma.shape[2]) * np.concatenate([sigma, -sigma], axis=2).transpose(2, 0, 1)

@@ -27,11 +27,7 @@ def main() -> None:
         duration=None,
     )
     data = collect(tank, 3000, Uniform(correlation_time=60), trajectories=True, hold=5, seed=0)
-    columns = {
-        "Time (sec)": 2 * np.arange(len(data)),
-        "Temp (°C)": data.obs[:, 0],
-        "Valve (%)": data.action[:, 0],
-    }
+    columns = {"Time (sec)": 2 * np.arange(len(data)), "Temp (°C)": data.obs[:, 0], "Valve (%)": data.action[:, 0]}
     pd.DataFrame(columns).to_csv(path, index=False, float_format="%.3f")
     print(f"Wrote {path}")
 

@@ -58,9 +58,7 @@ def sampled(env: LQREnv, steps: int, batch_size: int, bellman: bool = False) -> 
 
     def curve(seed: int) -> Array:
         data = collect(env, 200_000, seed=seed)
-        problem = paper.from_data(
-            data, env.action_space, env.problem().beta, paper.lqr_basis, bellman=bellman
-        )
+        problem = paper.from_data(data, env.action_space, env.problem().beta, paper.lqr_basis, bellman=bellman)
         return problem.iterate(steps, step_size, start(seed), batch_size=batch_size, seed=seed)
 
     return curve
@@ -75,14 +73,9 @@ def draw(title: str, envs: list[LQREnv], curves: Callable[[LQREnv], dict[str, Cu
             for axis, values in zip(axes, runs, strict=True):
                 (line,) = axis.semilogy(np.median(values, axis=0), label=label, linewidth=1.2)
                 band = values.min(axis=0), values.max(axis=0)
-                axis.fill_between(
-                    range(values.shape[1]), *band, color=line.get_color(), alpha=0.15, linewidth=0
-                )
+                axis.fill_between(range(values.shape[1]), *band, color=line.get_color(), alpha=0.15, linewidth=0)
         for axis, name in zip(axes, MEASURES, strict=True):
-            axis.set(
-                title=f"σ = {np.sqrt(env.sde.covariance_rate.item()):g}, β = {env.discount_rate:g}",
-                ylabel=name,
-            )
+            axis.set(title=f"σ = {np.sqrt(env.sde.covariance_rate.item()):g}, β = {env.discount_rate:g}", ylabel=name)
             axis.grid(alpha=0.3)
     for axis in figure.axes[3:]:
         axis.set_xlabel("iteration")
@@ -112,12 +105,7 @@ def main() -> None:
     for name, title, calm, curves in (
         ("known_transitions", "Known transition law", LQREnv(), over_dt),
         ("batch_sizes", "Algorithm 1 at Δt = 0.1", LQREnv(), over_batch),
-        (
-            "q_learning",
-            "Against Q-learning at Δt = 0.1, batch 64",
-            LQREnv(discount_rate=2),
-            against_q_learning,
-        ),
+        ("q_learning", "Against Q-learning at Δt = 0.1, batch 64", LQREnv(discount_rate=2), against_q_learning),
     ):
         path = arguments.out / f"paper_{name}.png"
         draw(title, [calm, noisy], curves, arguments.seeds).savefig(path, dpi=90)

@@ -56,9 +56,7 @@ def main() -> None:
     ):
         whole, late = rms_errors(temperatures)
         settled = temperatures[len(temperatures) // 2 :].mean(axis=0).round(1)
-        print(
-            f"{name}: RMS error of T1 {whole:.2f} °C, {late:.2f} in the second half, when (T1, T2) ≈ {settled}"
-        )
+        print(f"{name}: RMS error of T1 {whole:.2f} °C, {late:.2f} in the second half, when (T1, T2) ≈ {settled}")
 
 
 if __name__ == "__main__":

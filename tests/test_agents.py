@@ -139,6 +139,7 @@ def test_it_learns_gymnasiums_pendulum_under_stable_baselines_evaluation(tmp_pat
         ({"actor": True, "action_space": Discrete(2)}, "Box actions"),
         ({"observation_space": Discrete(3)}, "unsupported observation space"),
         ({"action_space": gym.spaces.MultiDiscrete([2, 2])}, "unsupported action space"),
+        ({"observation_space": Box(0, 1, (84, 84))}, "limit is 1,024"),
         ({"device": "abacus"}, "device"),
     ],
 )
@@ -169,14 +170,7 @@ def test_more_bad_use(lqr_data):
 )
 def test_a_bad_step_leaves_the_buffer_alone(bad):
     agent = PhiBEQ(LQREnv())
-    step = {
-        "obs": [0.0],
-        "action": [0.0],
-        "reward": 1,
-        "next_obs": [0.1],
-        "terminated": False,
-        "truncated": False,
-    }
+    step = {"obs": [0.0], "action": [0.0], "reward": 1, "next_obs": [0.1], "terminated": False, "truncated": False}
     agent.observe(**step)
     with pytest.raises(ValueError, match=next(iter(bad))):
         agent.observe(**{**step, **bad})

@@ -22,14 +22,7 @@ from ctrl_agents.cli.run_folder import stored_config
 ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
 SMALL = ["data.size=2000", "eval.episodes=4"]
-ONLINE = [
-    "env=double_well",
-    "data=online",
-    "steps=4000",
-    "baselines=[]",
-    "eval.episodes=2",
-    "agent.batch_size=32",
-]
+ONLINE = ["env=double_well", "data=online", "steps=4000", "baselines=[]", "eval.episodes=2", "agent.batch_size=32"]
 
 
 @pytest.fixture
@@ -49,16 +42,11 @@ def result(folder):
 def test_the_main_job(run, tmp_path):
     printed = run("ctrl-train", "hydra.run.dir=out")
     ours, baseline = (result(tmp_path / "out")["agents"][name] for name in ("phibe_q", "q_learning"))
-    assert (
-        ours["gain"][0][0] == pytest.approx(0.1231056, rel=0.02)
-        and ours["gain_error"] < baseline["gain_error"]
-    )
+    assert ours["gain"][0][0] == pytest.approx(0.1231056, rel=0.02) and ours["gain_error"] < baseline["gain_error"]
     assert re.search(r"gain error +regret +control interval\nphibe_q .*\nq_learning ", printed)
     assert load(tmp_path / "out/agent.safetensors").linear_policy()[0].tolist() == ours["gain"]
     events = EventAccumulator(str(tmp_path / "out")).Reload()
-    assert {"train/residual", "eval/mean_reward", "eval/gain_error", "time/fps"} <= set(
-        events.Tags()["scalars"]
-    )
+    assert {"train/residual", "eval/mean_reward", "eval/gain_error", "time/fps"} <= set(events.Tags()["scalars"])
     assert set(events.Tags()["images"]) == {"pictures/value", "pictures/policy"}
     assert b"phibe" in events.PluginTagToContent("hparams")["_hparams_/session_start_info"].lower()
     assert re.search(r"PhiBEQ +-10\.\d+ ± .* 0\.01\n", run("ctrl-eval", "model=out", "control_dt=0.01"))
@@ -85,9 +73,7 @@ def test_any_gymnasium_id(run, tmp_path):
 
 def test_the_readmes_log_example(tmp_path):
     (block,) = [
-        b
-        for b in re.findall(r"```bash\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
-        if "tank.csv" in b
+        b for b in re.findall(r"```bash\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S) if "tank.csv" in b
     ]
     script = block.replace("source .venv/bin/activate", "").replace("scripts/", f"{ROOT}/scripts/")
     env = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
@@ -115,14 +101,7 @@ def test_a_log_needs_bounds_and_takes_a_reward_function(run, tmp_path):
         "data.reward_function=mine:reward",
     ]
     assert "state the action bounds" in run("ctrl-train", *log, ok=False)
-    run(
-        "ctrl-train",
-        *log,
-        "data.action_low=-inf",
-        "data.action_high=inf",
-        "agent.beta=2",
-        "hydra.run.dir=out",
-    )
+    run("ctrl-train", *log, "data.action_low=-inf", "data.action_high=inf", "agent.beta=2", "hydra.run.dir=out")
     assert result(tmp_path / "out")["agents"]["phibe_q"]["gain"][0][0] == pytest.approx(np.sqrt(5) - 2)
     assert stored_config(tmp_path / "out")[0].data.action_high == np.inf
     assert "not imported on a file's word" in run("ctrl-eval", "model=out", ok=False)
@@ -131,9 +110,7 @@ def test_a_log_needs_bounds_and_takes_a_reward_function(run, tmp_path):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_an_interrupted_run_resumes_bit_for_bit(run, tmp_path, number, uninterrupted):
     arguments = [*ONLINE, "checkpoint.every=700", "hydra.run.dir=out", "progress_bar=false"]
-    with subprocess.Popen(
-        [BIN / "ctrl-train", *arguments], cwd=tmp_path, preexec_fn=default_interrupt
-    ) as process:
+    with subprocess.Popen([BIN / "ctrl-train", *arguments], cwd=tmp_path, preexec_fn=default_interrupt) as process:
         while not (tmp_path / "out/checkpoint.safetensors").exists() and process.poll() is None:
             time.sleep(0.01)
         process.send_signal(number)
@@ -153,29 +130,17 @@ def default_interrupt():
 @pytest.fixture(scope="module")
 def uninterrupted(tmp_path_factory):
     folder = tmp_path_factory.mktemp("whole")
-    subprocess.run(
-        [BIN / "ctrl-train", *ONLINE, "hydra.run.dir=."], cwd=folder, check=True, capture_output=True
-    )
+    subprocess.run([BIN / "ctrl-train", *ONLINE, "hydra.run.dir=."], cwd=folder, check=True, capture_output=True)
     return (folder / "agent.safetensors").read_bytes()
 
 
 def test_a_joblib_sweep_and_its_report(run, tmp_path):
     grid = ["agent=phibe_q,q_learning", "env.dt=0.1,0.01", "seed=0,1"]
-    run(
-        "ctrl-train",
-        "-m",
-        "hydra/launcher=joblib",
-        "hydra.launcher.n_jobs=2",
-        *grid,
-        *SMALL,
-        "hydra.sweep.dir=sweep",
-    )
+    run("ctrl-train", "-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", *grid, *SMALL, "hydra.sweep.dir=sweep")
     run("ctrl-report", "sweep")
     page = (tmp_path / "sweep/report.html").read_text("utf-8")
     assert (
-        "Score against env.dt" in page
-        and "Learning curves" in page
-        and not re.search(r'(src|href)="(?!data:)', page)
+        "Score against env.dt" in page and "Learning curves" in page and not re.search(r'(src|href)="(?!data:)', page)
     )
     rows = list(csv.DictReader((tmp_path / "sweep/report.csv").read_text("utf-8-sig").splitlines()))
     assert len(rows) == 8 and float(rows[0]["gain_error"]) == pytest.approx(0.0060896, rel=1e-3)
@@ -197,19 +162,16 @@ def test_optuna_gets_the_objective_and_outlives_a_diverged_trial(run, tmp_path):
     assert f"best_value: {best}" in (tmp_path / "sweep/optimization_results.yaml").read_text()
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="finds the task through /proc")
 def test_submitit_requeues_a_pre_empted_job_from_its_checkpoint(tmp_path, uninterrupted):
-    arguments = [
-        "-m",
-        "hydra/launcher=submitit_local",
-        *ONLINE,
-        "checkpoint.every=700",
-        "hydra.sweep.dir=sweep",
-    ]
+    arguments = ["-m", "hydra/launcher=submitit_local", *ONLINE, "checkpoint.every=700", "hydra.sweep.dir=sweep"]
     with subprocess.Popen([BIN / "ctrl-train", *arguments], cwd=tmp_path) as process:
         while not list(tmp_path.glob("sweep/*/checkpoint.safetensors")) and process.poll() is None:
             time.sleep(0.01)
-        (job,) = (tmp_path / "sweep/.submitit").iterdir()
-        os.kill(int(job.name), signal.SIGUSR2)  # the local executor names a job after its process
+        (job,) = (tmp_path / "sweep/.submitit").glob("[0-9]*")  # named after the process that runs the task
+        task = int(Path(f"/proc/{job.name}/task/{job.name}/children").read_text())
+        os.kill(task, signal.SIGTERM)  # the order in which Slurm pre-empts
+        os.kill(task, signal.SIGUSR2)
     assert process.returncode == 0 and "Requeued" in "".join(log.read_text() for log in job.glob("*.out"))
     assert next(tmp_path.glob("sweep/*/agent.safetensors")).read_bytes() == uninterrupted
 

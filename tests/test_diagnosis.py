@@ -4,23 +4,19 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.spaces import Box
-from helpers import changed, free_lqr
-from tclab_closed_loop import best_constant, rms_errors, run
 
 from ctrl_agents import DataWarning, PhiBEQ, SetPoints, Transitions, collect
 from ctrl_envs import LQREnv, NoisyFeedback, Uniform
+from helpers import changed, free_lqr
+from tclab_closed_loop import best_constant, rms_errors, run
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
-needs_real_logs = pytest.mark.skipif(
-    not SHARED.is_dir(), reason="the TCLab recordings are not part of the project"
-)
+needs_real_logs = pytest.mark.skipif(not SHARED.is_dir(), reason="the TCLab recordings are not part of the project")
 pytestmark = pytest.mark.filterwarnings("ignore::ctrl_agents.DataWarning")
 
 
 def log(policy=None, dt=0.02):
-    return collect(
-        LQREnv(A=-1, B=1, sigma=0.01, dt=dt), 5000, policy or Uniform(1.0), trajectories=True, seed=0
-    )
+    return collect(LQREnv(A=-1, B=1, sigma=0.01, dt=dt), 5000, policy or Uniform(1.0), trajectories=True, seed=0)
 
 
 def measured(data, sensor):
@@ -30,9 +26,7 @@ def measured(data, sensor):
     return changed(data, obs=obs, next_obs=next_obs)
 
 
-@pytest.mark.parametrize(
-    "name", [*(name for name in gym.registry if name.startswith("ctrl/")), "CartPole-v1"]
-)
+@pytest.mark.parametrize("name", [*(name for name in gym.registry if name.startswith("ctrl/")), "CartPole-v1"])
 def test_good_data_draws_no_warning(name):
     for trajectories in (None, True):
         assert collect(gym.make(name), 5000, trajectories=trajectories, seed=0).problems() == []
@@ -44,10 +38,7 @@ def test_good_data_draws_no_warning(name):
         (lambda: log(lambda s: 0 * s), "never varies"),
         (lambda: log(NoisyFeedback(0.5, 0.0)), "function of the state"),
         (lambda: collect(LQREnv(), 2000, np.sign), "function of the state"),
-        (
-            lambda: measured(log(), lambda s: s + np.random.default_rng(0).normal(0, 0.05, s.shape)),
-            "sensor noise",
-        ),
+        (lambda: measured(log(), lambda s: s + np.random.default_rng(0).normal(0, 0.05, s.shape)), "sensor noise"),
         (lambda: measured(log(), lambda s: s.round(1)), "quantised"),
         (lambda: log(Uniform(), dt=3), "too fast"),
     ],

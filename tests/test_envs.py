@@ -58,9 +58,7 @@ def test_the_integrator_is_of_second_order():
     steps, errors = [0.1, 0.05, 0.025], []
     for h in steps:
         sde = SDE(lambda x, u: x - x**3 + u, max_step=h)
-        errors.append(
-            abs(sde.step(np.array([[0.2]]), np.array([[0.5]]), 1.0, np.random.default_rng(0)).item() - exact)
-        )
+        errors.append(abs(sde.step(np.array([[0.2]]), np.array([[0.5]]), 1.0, np.random.default_rng(0)).item() - exact))
     assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(2, abs=0.15)
 
 

@@ -32,9 +32,7 @@ def test_version_one_transitions_and_results_open():
     data = Transitions.from_file(FIXTURES / "transitions.safetensors")
     assert data.next_obs.tolist() == [[1.0], [2.0]] and data.dt.tolist() == [0.5, 1.0]
     config, result = stored_config(FIXTURES)
-    assert config.env.id == "ctrl/LQR-v0" and result["agents"]["phibe_q"]["gain"][0][0] == pytest.approx(
-        0.1238553
-    )
+    assert config.env.id == "ctrl/LQR-v0" and result["agents"]["phibe_q"]["gain"][0][0] == pytest.approx(0.1238553)
 
 
 def test_a_buffer_is_saved_and_read_back(lqr_data, tmp_path):
@@ -48,10 +46,8 @@ def test_a_buffer_is_saved_and_read_back(lqr_data, tmp_path):
 
 def rewritten(change):
     with safe_open(FIXTURES / "mlp.safetensors", "np") as file:
-        header, arrays = (
-            json.loads(file.metadata()["ctrl_agents"]),
-            {k: file.get_tensor(k) for k in file.keys()},
-        )  # noqa: SIM118
+        header = json.loads(file.metadata()["ctrl_agents"])
+    arrays = safetensors.numpy.load_file(FIXTURES / "mlp.safetensors")
     change(header, arrays)
     return safetensors.numpy.save(arrays, {"ctrl_agents": json.dumps(header)})
 
@@ -80,6 +76,8 @@ def test_a_bad_file_is_refused_by_name(tmp_path, content, message):
 def test_an_env_with_other_spaces_is_refused():
     with pytest.raises(ValueError, match="but the env has"):
         load(FIXTURES / "mlp.safetensors", PendulumEnv())
+    with pytest.raises(ValueError, match="pass dt="):
+        load(FIXTURES / "mlp.safetensors", DoubleWellEnv(dt=0.1))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
@@ -98,16 +96,11 @@ for kill in range(20):
     os.waitpid(child, 0)
     print(load(path).num_timesteps)
 """
-    assert (
-        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.split()
-        == ["60"] * 20
-    )
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.split() == ["60"] * 20
 
 
 def coupled():
-    return LQREnv(
-        A=-np.eye(2), B=[[3, 2, 0], [1, 3, 2]], Q=10, R=0.5 + 0.1 * np.eye(3), action_limit=0.4, dt=0.01
-    )
+    return LQREnv(A=-np.eye(2), B=[[3, 2, 0], [1, 3, 2]], Q=10, R=0.5 + 0.1 * np.eye(3), action_limit=0.4, dt=0.01)
 
 
 @pytest.mark.parametrize(
@@ -128,10 +121,7 @@ def test_onnxruntime_gives_the_same_actions(make, cls, options, tmp_path):
     agent, obs = cls(env, seed=0, **options).fit(data, 200), data.obs[:300].astype(np.float32)
     before = torch.get_rng_state()
     export_onnx(agent, tmp_path / "policy.onnx")
-    assert (
-        torch.equal(before, torch.get_rng_state())
-        and b"ctrl_agents/" not in (tmp_path / "policy.onnx").read_bytes()
-    )
+    assert torch.equal(before, torch.get_rng_state()) and b"ctrl_agents/" not in (tmp_path / "policy.onnx").read_bytes()
     session = onnxruntime.InferenceSession(tmp_path / "policy.onnx")
     for batch in (obs, obs[:1]):
         np.testing.assert_allclose(session.run(None, {"obs": batch})[0], agent.act(batch, True), atol=2e-3)

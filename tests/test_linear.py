@@ -21,14 +21,8 @@ def fitted(env, data, cls=PhiBEQ, **options):
 
 @pytest.mark.parametrize("case", GAINS)
 def test_reference_gains(case):
-    env, data = free_lqr(
-        hold=2, discount_rate=case["beta"], **{k: case[k] for k in ("A", "B", "Q", "R", "dt")}
-    )
-    for key, options in {
-        "raw": {"diffusion": "raw"},
-        "centered": {},
-        "centered_order2": {"order": 2},
-    }.items():
+    env, data = free_lqr(hold=2, discount_rate=case["beta"], **{k: case[k] for k in ("A", "B", "Q", "R", "dt")})
+    for key, options in {"raw": {"diffusion": "raw"}, "centered": {}, "centered_order2": {"order": 2}}.items():
         assert gain_of(fitted(env, data, **options)).item() == pytest.approx(case[key], rel=1e-7)
     assert gain_of(fitted(env, data, QLearning)).item() == pytest.approx(case["bellman"], rel=1e-7)
 
@@ -42,9 +36,7 @@ def test_the_raw_moment_reaches_the_fixed_points(sigma, beta, dt, theta, solver)
         F, G, _ = env.sde.transition(dt)
         data = mirrored(data, data.obs @ F + data.action @ G)
     agent = fitted(env, data, diffusion="raw", solver=solver)
-    np.testing.assert_allclose(
-        theta_of(agent), theta, atol=(0.01 if solver == "sgd" else 5e-4) if sigma else 2e-5
-    )
+    np.testing.assert_allclose(theta_of(agent), theta, atol=(0.01 if solver == "sgd" else 5e-4) if sigma else 2e-5)
 
 
 @pytest.mark.parametrize(("options", "order"), [({"diffusion": "raw"}, 1), ({}, 1), ({"order": 2}, 2)])
@@ -86,9 +78,7 @@ def test_none_drops_the_noise_term_from_the_value():
 @given(st.integers(0, 10_000))
 def test_unstable_systems_with_set_points_in_any_units(seed):
     rng = np.random.default_rng(seed)
-    env, data = free_lqr(
-        A=rng.normal(size=(3, 3)) + np.eye(3), B=rng.normal(size=(3, 2)), dt=1e-4, discount_rate=0.05
-    )
+    env, data = free_lqr(A=rng.normal(size=(3, 3)) + np.eye(3), B=rng.normal(size=(3, 2)), dt=1e-4, discount_rate=0.05)
     scale, point, push = 10 ** rng.uniform(-3, 3, 3), rng.normal(size=3) * 50, rng.normal(size=2) * 10
     moved = changed(
         data,
@@ -123,9 +113,7 @@ def test_a_reward_with_no_action_cost_is_bang_bang_or_refused():
     data = changed(data, reward_rate=-(data.obs[:, 0] ** 2))
     assert fitted(env, data).predict([[-0.3], [0.3]], deterministic=True)[0][:, 0].tolist() == [1, -1]
     with pytest.raises(DivergenceError, match="not concave"):
-        fitted(
-            LQREnv(action_limit=np.inf), changed(data, reward_rate=data.reward_rate + data.action[:, 0] ** 2)
-        )
+        fitted(LQREnv(action_limit=np.inf), changed(data, reward_rate=data.reward_rate + data.action[:, 0] ** 2))
 
 
 def test_a_failed_solve_keeps_the_earlier_answer():
@@ -142,9 +130,7 @@ def test_it_warns_when_the_gain_is_too_high_for_the_logging_interval():
         fitted(*free_lqr(A=-1, B=1, Q=100, R=0.01, discount_rate=0.1))
 
 
-@pytest.mark.parametrize(
-    "action", [lambda s: 0 * s + 0.3, lambda s: -0.5 * s, lambda s: np.sign(np.sin(999 * s))]
-)
+@pytest.mark.parametrize("action", [lambda s: 0 * s + 0.3, lambda s: -0.5 * s, lambda s: np.sign(np.sin(999 * s))])
 def test_data_that_does_not_excite_the_action_is_refused(action):
     env = LQREnv()
     with pytest.raises(ValueError, match="how Q depends on the action"):
@@ -169,9 +155,7 @@ def test_the_papers_basis_as_the_users_own(lqr_data, tmp_path):
     with pytest.raises(ValueError, match="at most quadratic"):
         fitted(LQREnv(), lqr_data, basis=lambda s, a: [s * s, a**4])
     with pytest.raises(ValueError, match="limit is 3,000"):
-        PhiBEQ(observation_space=Box(-1, 1), action_space=Box(-1, 1), dt=0.1, head="linear", degree=5000).fit(
-            lqr_data
-        )
+        PhiBEQ(observation_space=Box(-1, 1), action_space=Box(-1, 1), dt=0.1, head="linear", degree=5000).fit(lqr_data)
 
 
 def test_merton_needs_the_diffusion_term():
@@ -179,9 +163,7 @@ def test_merton_needs_the_diffusion_term():
     data = collect(env, 200_000, seed=0)
     data = mirrored(data, data.obs * np.exp(env.sde.growth(data.action) * env.dt))
     assert evaluate(fitted(env, data, basis=merton.basis), env, 2).errors["allocation_error"] < 0.03
-    assert (
-        fitted(env, data, basis=merton.basis, diffusion="none", beta=0.15).act([1.0], deterministic=True) == 2
-    )
+    assert fitted(env, data, basis=merton.basis, diffusion="none", beta=0.15).act([1.0], deterministic=True) == 2
 
 
 @pytest.mark.parametrize("discrete", [False, True])

@@ -15,9 +15,7 @@ from ctrl_agents import DataWarning, SetPoints, Transitions
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctrl_agents.DataWarning")
 NAMES = {"time": "time", "obs": ["température"], "action": ["valve"], "reward": "r"}
-CLEAN = (
-    "Time (s),Température,Valve,r\n0,1200.5,0.25,-1\n1.5,1201.25,0.5,-2\n2.5,1203,0.75,-3\n4,1204.5,1,-4\n"
-)
+CLEAN = "Time (s),Température,Valve,r\n0,1200.5,0.25,-1\n1.5,1201.25,0.5,-2\n2.5,1203,0.75,-3\n4,1204.5,1,-4\n"
 
 
 @pytest.fixture
@@ -48,9 +46,7 @@ def pairs(frame, **options):
 
 
 @given(
-    encoding=st.sampled_from(
-        ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "mac_roman"]
-    ),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "mac_roman"]),
     dialect=st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", "."), ("\t", ","), ("|", ".")]),
     newline=st.sampled_from(["\n", "\r\n", "\r"]),
     title=st.sampled_from([[], ["Rig 7, valve test", ""], ["sep=;"], ["Time: today", "1,2,3,4"]]),
@@ -63,9 +59,7 @@ def test_a_file_as_people_save_it(tmp_path_factory, encoding, dialect, newline, 
     if "empty rows" in flags:
         rows = [[], *rows[:2], [""] * 4, *rows[2:], []]
     form = '"{}"' if "quoted" in flags else " {} " if "padded" in flags else "{}"
-    lines = [
-        separator.join(map(form.format, row)) + separator * ("trailing" in flags) for row in (header, *rows)
-    ]
+    lines = [separator.join(map(form.format, row)) + separator * ("trailing" in flags) for row in (header, *rows)]
     path = tmp_path_factory.mktemp("logs") / "log.csv"
     path.write_bytes(newline.join(title + lines).encode(encoding))
     assert_clean(Transitions.from_file(path, **NAMES))
@@ -76,15 +70,17 @@ def test_thousands_separators_and_a_row_of_units(read):
     assert_clean(read(CLEAN.replace(",r\n", ",r\ns,°C,%,1/s\n")))
 
 
+def test_full_width_characters(read):
+    assert_clean(read(CLEAN.replace("(s)", "（s）").replace("1203", "１２０３")))
+
+
 def test_a_cyrillic_code_page(read):
     assert_clean(read(CLEAN.replace("Température", "Температура").encode("cp1251"), obs=["температура"]))
 
 
 def with_times(times):
     header, *rows = CLEAN.splitlines()
-    return "\n".join(
-        [header, *(f'"{t}",{row.partition(",")[2]}' for t, row in zip(times, rows, strict=True))]
-    )
+    return "\n".join([header, *(f'"{t}",{row.partition(",")[2]}' for t, row in zip(times, rows, strict=True))])
 
 
 @pytest.mark.parametrize(
@@ -128,9 +124,7 @@ def test_other_containers(tmp_path):
 
 def test_an_npz_array_gives_all_its_columns(tmp_path):
     np.savez(tmp_path / "a.npz", x=np.arange(6.0).reshape(3, 2), u=[1, 2, 3], r=[2, 4, 6])
-    data = Transitions.from_file(
-        tmp_path / "a.npz", obs="x", action="u", reward="r", dt=0.5, reward_is_rate=False
-    )
+    data = Transitions.from_file(tmp_path / "a.npz", obs="x", action="u", reward="r", dt=0.5, reward_is_rate=False)
     assert data.next_obs.tolist() == [[2, 3], [4, 5]] and data.reward_rate.tolist() == [4, 8]
 
 
@@ -175,12 +169,7 @@ def test_interleaved_episodes_and_termination():
     frame = frame_of(run=list("abababa"), done=["no", "no", "yes", "", "no", "no", "no"])
     for rows in (frame, frame[::-1]):
         found, data = pairs(rows, episode="run", terminated="done")
-        assert found == [[0, 2], [4, 6], [1, 3], [3, 5]] and data.terminated.tolist() == [
-            True,
-            False,
-            False,
-            False,
-        ]
+        assert found == [[0, 2], [4, 6], [1, 3], [3, 5]] and data.terminated.tolist() == [True, False, False, False]
 
 
 def test_subsampling_averages_actions_over_time():

@@ -101,9 +101,7 @@ def test_a_finer_dt_costs_no_more_updates():
 @pytest.mark.parametrize("dt", [0.05, 0.005])
 def test_exploration_keeps_its_share_and_its_duration(dt):
     explorer = Explorer(Discrete(10**6, start=1), dt, np.random.default_rng(0))
-    actions = np.array(
-        [explorer.perturb(np.zeros(200, int), 0.2, 0.1, np.ones(1)) for _ in range(round(10 / dt))]
-    )
+    actions = np.array([explorer.perturb(np.zeros(200, int), 0.2, 0.1, np.ones(1)) for _ in range(round(10 / dt))])
     bursts = len(np.unique(actions)) - 1
     assert (actions > 0).mean() == pytest.approx(0.2, rel=0.1)
     assert (actions > 0).sum() * dt / bursts == pytest.approx(0.1, rel=0.1)
@@ -112,9 +110,7 @@ def test_exploration_keeps_its_share_and_its_duration(dt):
 def test_callbacks_keep_the_best_save_and_stop(tmp_path):
     env = LQREnv(A=1, B=2, duration=1)
     evaluation = Evaluation(LQREnv(A=1, B=2, duration=1), 100, best_path=tmp_path / "best", patience=2)
-    agent = PhiBEQ(env, seed=0, learning_starts=100).learn(
-        10**5, [evaluation, Checkpoint(tmp_path / "last", 70)]
-    )
+    agent = PhiBEQ(env, seed=0, learning_starts=100).learn(10**5, [evaluation, Checkpoint(tmp_path / "last", 70)])
     scores = [score.mean for _, score in evaluation.history]
     assert agent.num_timesteps == 100 * len(scores) and np.argmax(scores) == len(scores) - 3
     assert evaluate(load(tmp_path / "best"), env).mean == max(scores)

@@ -14,11 +14,7 @@ from ctrl_agents.maths.box_qp import maximise
 from ctrl_agents.maths.residual import Moments, generator, residual
 
 tensor = partial(torch.tensor, dtype=torch.float64)
-WAYS = [
-    derivatives.reverse_mode,
-    derivatives.forward_mode,
-    partial(derivatives.coordinate_differences, step=1e-5),
-]
+WAYS = [derivatives.reverse_mode, derivatives.forward_mode, partial(derivatives.coordinate_differences, step=1e-5)]
 
 
 @pytest.mark.parametrize("by", WAYS)
@@ -73,13 +69,8 @@ def test_softmax_is_the_mean_under_a_truncated_gaussian(peak):
 @pytest.mark.parametrize(("kind", "m"), [(FactoredParabola, 1), (FactoredQuadratic, 3)])
 def test_quadratic_heads_against_autograd_and_search(kind, m):
     rng, model = np.random.default_rng(0), kind(-torch.ones(m).double(), torch.ones(m).double())
-    out, action = (
-        tensor(rng.normal(size=(50, model.width)), requires_grad=True),
-        tensor(rng.normal(size=(50, m))),
-    )
-    torch.testing.assert_close(
-        model.slope(out, action), torch.autograd.grad(model.q(out, action).sum(), out)[0]
-    )
+    out, action = (tensor(rng.normal(size=(50, model.width)), requires_grad=True), tensor(rng.normal(size=(50, m))))
+    torch.testing.assert_close(model.slope(out, action), torch.autograd.grad(model.q(out, action).sum(), out)[0])
     out = out.detach()
     torch.testing.assert_close(model.best(out), model.q(out, tensor(model.greedy_array(out.numpy()))))
     for _ in range(200):

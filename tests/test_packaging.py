@@ -9,9 +9,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
-    page
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if "```python" in page.read_text("utf-8")
+    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text("utf-8")
 ]
 
 
@@ -28,9 +26,7 @@ def test_the_wheel_holds_three_packages_and_their_data(tmp_path):
         "ctrl_envs",
         "ctrl_conf",
     }
-    assert {f"ctrl_conf/{path.relative_to(ROOT / 'conf')}" for path in ROOT.glob("conf/**/*.yaml")} <= set(
-        names
-    )
+    assert {f"ctrl_conf/{path.relative_to(ROOT / 'conf')}" for path in ROOT.glob("conf/**/*.yaml")} <= set(names)
     assert "ctrl_agents/cli/report.html" in names
 
 
@@ -53,7 +49,5 @@ def test_the_docs_links_and_test_names_exist():
     tests = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/*.py"))
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
         text = page.read_text("utf-8")
-        assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http|#)([^)#]+)", text)), (
-            page
-        )
+        assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http|#)([^)#]+)", text)), page
         assert [name for name in re.findall(r"`(test_\w+)`", text) if f"def {name}(" not in tests] == []

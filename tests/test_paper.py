@@ -37,9 +37,7 @@ def test_merton_from_its_model():
     env = MertonEnv(dt=0.01, discount_rate=3)
     for build, tolerance in ((paper.known_dynamics, 1e-4), (paper.known_transitions, 0.01)):
         problem = build(env, lambda s, a: merton.basis(s, a - 1))
-        assert problem.greedy(problem.iterate(500, 0.4)[-1], [[0.7]]).item() == pytest.approx(
-            8 / 9, rel=tolerance
-        )
+        assert problem.greedy(problem.iterate(500, 0.4)[-1], [[0.7]]).item() == pytest.approx(8 / 9, rel=tolerance)
 
 
 def test_algorithm_one_with_a_decreasing_step_and_q_learning(lqr_data):
@@ -81,9 +79,7 @@ def test_the_guarantee_does_not_cover_the_papers_own_experiment():
 def test_the_rate_holds_where_the_guarantee_applies():
     problem = paper.known_dynamics(LQREnv(discount_rate=60), paper.lqr_basis)
     found = paper.theory(problem)
-    errors = np.linalg.norm(
-        problem.iterate(200, found.step_size, START) - problem.iterate(400, 1 / 60)[-1], axis=1
-    )
+    errors = np.linalg.norm(problem.iterate(200, found.step_size, START) - problem.iterate(400, 1 / 60)[-1], axis=1)
     assert found.applies and (errors[1:] <= found.rate * errors[:-1]).all()
 
 
@@ -92,10 +88,7 @@ def test_the_error_bound_holds_for_an_inexact_basis():
     exact = paper.known_dynamics(env, paper.lqr_basis, nodes=12)
     poor = paper.known_dynamics(env, lambda s, a: [torch.cos(2 * s), a * a, torch.ones_like(s)], nodes=12)
     root = poor.weights.sqrt().numpy()
-    truth, features = (
-        root * exact.q_values(exact.iterate(400, 1 / 60)[-1]),
-        root[:, None] * poor.features.numpy(),
-    )
+    truth, features = (root * exact.q_values(exact.iterate(400, 1 / 60)[-1]), root[:, None] * poor.features.numpy())
     best = np.linalg.norm(truth - features @ np.linalg.lstsq(features, truth, rcond=None)[0])
     error = np.linalg.norm(truth - root * poor.q_values(poor.iterate(500, 1 / 60)[-1]))
     assert 0 < best <= error <= paper.theory(poor).error_factor * best

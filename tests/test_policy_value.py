@@ -93,6 +93,4 @@ def test_a_saturating_policy_is_valued_where_it_goes():
     for step in range(2000):
         state, rate, _ = env.advance(state, policy(state), rng)
         total += rate.mean() * env.dt * np.exp(-0.3 * step * env.dt)
-    assert valued(env, collect(env, 100_000, seed=0), policy, start=start).estimate == pytest.approx(
-        total, rel=0.05
-    )
+    assert valued(env, collect(env, 100_000, seed=0), policy, start=start).estimate == pytest.approx(total, rel=0.05)

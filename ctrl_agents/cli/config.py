@@ -103,11 +103,7 @@ class TrainConfig:
         """Refuse bad values before any work. The agent checks its own options."""
         count("seed", self.seed, least=0)
         counts = {"steps": self.steps, "threads": self.threads, "checkpoint.every": self.checkpoint.every}
-        for key, value in {
-            **counts,
-            "eval.every": self.eval.every,
-            "eval.episodes": self.eval.episodes,
-        }.items():
+        for key, value in {**counts, "eval.every": self.eval.every, "eval.episodes": self.eval.episodes}.items():
             if value is not None:
                 count(key, value)
         if self.eval.control_dt is not None:

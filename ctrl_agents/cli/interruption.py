@@ -1,11 +1,12 @@
-"""Turns Ctrl-C and SIGTERM into a request to stop between two steps, so that a run can save itself."""
+"""Turns a signal into a request to stop between two steps, so that a run can save itself."""
 
 import signal
+import sys
 import threading
 from types import FrameType
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
-SIGNALS = (signal.SIGINT, signal.SIGTERM)
+REQUEUE = getattr(signal, "SIGUSR2", None)  # what Submitit has Slurm send before it takes a job away
 
 
 class StopRequest:
@@ -16,8 +17,10 @@ class StopRequest:
         self._handlers: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
+        # Slurm's SIGTERM can come before the signal to requeue, so under Submitit it must not end the job.
+        last = REQUEUE if REQUEUE and callable(signal.getsignal(REQUEUE)) else signal.SIGTERM
         if threading.current_thread() is threading.main_thread():
-            self._handlers = {number: signal.signal(number, self._receive) for number in SIGNALS}
+            self._handlers = {number: signal.signal(number, self._receive) for number in (signal.SIGINT, last)}
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -30,3 +33,9 @@ class StopRequest:
 
     def __call__(self, agent: object) -> bool:
         return not self.signal
+
+    def leave(self) -> NoReturn:
+        """Exit as the signal asked, now that all is saved."""
+        if self.signal == REQUEUE:
+            self._handlers[self.signal](self.signal, None)
+        sys.exit(128 + self.signal)

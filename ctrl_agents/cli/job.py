@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ctrl_agents import options
-from ctrl_agents.agent import Agent, Callback
+from ctrl_agents.agent import Agent
 from ctrl_agents.algorithms import AdvantageUpdating, PhiBEQ, QLearning, load
 from ctrl_agents.cli.config import TrainConfig
 from ctrl_agents.cli.interruption import StopRequest
@@ -17,13 +17,10 @@ from ctrl_agents.cli.problem import Problem
 from ctrl_agents.errors import DataWarning, DivergenceError
 from ctrl_agents.learners.deep import DeepLearner
 from ctrl_agents.training.callbacks import Checkpoint, Evaluation
+from ctrl_agents.training.loop import Callback
 from ctrl_agents.training.pictures import record_pictures
 
-AGENTS: dict[str, type[Agent]] = {
-    "phibe_q": PhiBEQ,
-    "q_learning": QLearning,
-    "advantage_updating": AdvantageUpdating,
-}
+AGENTS: dict[str, type[Agent]] = {"phibe_q": PhiBEQ, "q_learning": QLearning, "advantage_updating": AdvantageUpdating}
 AGENT, CHECKPOINT = "agent.safetensors", "checkpoint.safetensors"
 ONLINE_STEPS = 30_000
 EVALUATIONS = 10
@@ -92,9 +89,7 @@ class Job:
             settings.episodes,
             control_dt=settings.control_dt,
             best_path=self._folder / "best.safetensors" if online else None,
-            stop_at=None
-            if self._solves
-            else settings.stop_at,  # policy iteration has no result until it ends
+            stop_at=None if self._solves else settings.stop_at,  # policy iteration has no result until it ends
         )
         evaluation.best = max((point["return"] for point in curve), default=evaluation.best)
         return evaluation
@@ -103,9 +98,7 @@ class Job:
         agent, config, data = self.agent, self._config, self._problem.data
         callbacks: list[Callback] = [stop, evaluation] if evaluation else [stop]
         if not self._solves:
-            callbacks.append(
-                Checkpoint(self._folder / CHECKPOINT, config.checkpoint.every, buffer=self._keeps_buffer)
-            )
+            callbacks.append(Checkpoint(self._folder / CHECKPOINT, config.checkpoint.every, buffer=self._keeps_buffer))
         bar = bool(config.progress_bar)
         if data is None:
             agent.learn(max(0, (config.steps or ONLINE_STEPS) - agent.num_timesteps), callbacks, bar)
@@ -115,20 +108,17 @@ class Job:
             agent.fit(data, None, callbacks, bar)
 
     def _scores(self, evaluation: Evaluation | None) -> dict[str, Any]:
-        agent, problem, scores = self.agent, self._problem, {}
+        agent, problem = self.agent, self._problem
+        scores: dict[str, Any] = {}
         if evaluation:
             is_current = evaluation.history and evaluation.history[-1][0] == agent.step
             scores |= (evaluation.history[-1][1] if is_current else evaluation.measure(agent)).summary()
         if problem.log:
             try:
                 scores |= value_on_log(agent, problem.log.data, problem.basis)
-                agent.logger.record(
-                    {f"eval/{key}": scores[key] for key in ("value", "uncovered")}, agent.step
-                )
+                agent.logger.record({f"eval/{key}": scores[key] for key in ("value", "uncovered")}, agent.step)
             except (DivergenceError, ValueError) as error:
-                warnings.warn(
-                    f"The policy could not be valued on the log: {error}", DataWarning, stacklevel=1
-                )
+                warnings.warn(f"The policy could not be valued on the log: {error}", DataWarning, stacklevel=1)
         with suppress(ValueError):
             gain, offset = agent.linear_policy()
             scores |= {"gain": gain.tolist(), "offset": offset.tolist()}

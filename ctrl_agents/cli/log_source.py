@@ -33,20 +33,11 @@ def read_log(config: DataConfig) -> Log:
         if config.dt is None:
             raise ValueError("data=minari needs data.dt, the time between two steps")
         dataset = open_minari(config.path)
-        return Log(
-            Transitions.from_minari(dataset, config.dt), dataset.observation_space, dataset.action_space
-        )
+        return Log(Transitions.from_minari(dataset, config.dt), dataset.observation_space, dataset.action_space)
     given = {field.name: getattr(config, field.name) for field in fields(LogFormat)}
-    given |= {
-        "reward": _reward(config),
-        "average_actions": False if config.choices else config.average_actions,
-    }
-    data = Transitions.from_file(
-        Path(config.path), **{key: value for key, value in given.items() if value is not None}
-    )
-    return Log(
-        data, Box(-np.inf, np.inf, data.obs.shape[1:], np.float64), _action_space(config, data.action[0].size)
-    )
+    given |= {"reward": _reward(config), "average_actions": False if config.choices else config.average_actions}
+    data = Transitions.from_file(Path(config.path), **{key: value for key, value in given.items() if value is not None})
+    return Log(data, Box(-np.inf, np.inf, data.obs.shape[1:], np.float64), _action_space(config, data.action[0].size))
 
 
 def _reward(config: DataConfig) -> object:
@@ -78,9 +69,7 @@ def _action_space(config: DataConfig, width: int) -> Space | None:
         ) from None
 
 
-def value_on_log(
-    agent: Agent, data: Transitions, basis: object = None, head: str | None = None
-) -> dict[str, object]:
+def value_on_log(agent: Agent, data: Transitions, basis: object = None, head: str | None = None) -> dict[str, object]:
     """Q^π of the agent's greedy policy, on the agent's own basis if it has one."""
     own = agent.options
     options: dict[str, object] = {"basis": "rbf"}

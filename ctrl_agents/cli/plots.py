@@ -33,13 +33,10 @@ def figures(runs: Runs) -> Iterator[tuple[str, str]]:
     for key in runs.swept:
         # With too many settings for a line each, as in a search, the other keys are pooled.
         groups = runs.grouped([other for other in runs.swept if other != key])
-        groups = (
-            groups if len(groups) <= MAX_LINES and max(map(len, groups.values())) > 1 else runs.grouped([])
-        )
+        groups = groups if len(groups) <= MAX_LINES and max(map(len, groups.values())) > 1 else runs.grouped([])
         against = {
             score: {
-                label: [(row.config.get(key), row.outcome.get(score)) for row in rows]
-                for label, rows in groups.items()
+                label: [(row.config.get(key), row.outcome.get(score)) for row in rows] for label, rows in groups.items()
             }
             for score in scores
         }
@@ -55,9 +52,7 @@ def _figure(heading: str, x_name: str, panels: dict[str, Series]) -> Iterator[tu
     if not panels:
         return
     figure = Figure(figsize=(max(6.5, 4.2 * len(panels)), 4.2), layout="constrained")
-    for axes, (score, series) in zip(
-        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
-    ):
+    for axes, (score, series) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
         xs, ys = zip(*(point for points in series.values() for point in points), strict=True)
         numeric = all(isinstance(x, int | float) and not isinstance(x, bool) for x in xs)
         for label, points in series.items():

@@ -8,6 +8,7 @@ from ctrl_agents.cli.config import TrainConfig
 from ctrl_agents.cli.entry import import_function
 from ctrl_agents.cli.log_source import read_log
 from ctrl_agents.cli.sources import make_data, make_env
+from ctrl_agents.data.transitions import Transitions
 from ctrl_envs import LQREnv
 
 SMALL_LOG = 5000
@@ -20,6 +21,7 @@ class Problem:
         self._config = config
         self.env = make_env(config.env) if config.env.id else None
         self.log = read_log(config.data) if config.data.is_log else None
+        self.data: Transitions | None
         if self.log:
             self.data = self.log.data
         elif self.env:
@@ -45,11 +47,7 @@ class Problem:
                 "for none), or data.choices for discrete actions"
             )
         dt = float(np.median(self.log.data.dt))
-        return {
-            "observation_space": self.log.observation_space,
-            "action_space": self.log.action_space,
-            "dt": dt,
-        }
+        return {"observation_space": self.log.observation_space, "action_space": self.log.action_space, "dt": dt}
 
 
 def own_basis(config: TrainConfig) -> Any:

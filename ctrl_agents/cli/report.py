@@ -44,11 +44,7 @@ def _summary(runs: Runs) -> list[list[str]]:
         cells = [label, f"{len(finished)} of {len(rows)}"]
         for key in runs.measures:
             values = [math.inf if each[key] is None else each[key] for each in finished if key in each]
-            span = (
-                f" ({results.number(min(values))} to {results.number(max(values))})"
-                if len(set(values)) > 1
-                else ""
-            )
+            span = f" ({results.number(min(values))} to {results.number(max(values))})" if len(set(values)) > 1 else ""
             cells.append(results.number(sum(values) / len(values)) + span if values else "-")
         lines.append(cells)
     return lines
@@ -60,13 +56,7 @@ def _spreadsheet(runs: Runs) -> str:
     writer.writerow(map(_inert, ["run", "agent", *runs.swept, "seed", "status", *runs.measures, "seconds"]))
     for row in runs.rows:
         scores = [row.outcome.get(key, "") for key in (*runs.measures, "seconds")]
-        cells = [
-            row.run,
-            row.agent,
-            *map(row.config.get, runs.swept),
-            row.config.get("seed"),
-            row.outcome["status"],
-        ]
+        cells = [row.run, row.agent, *map(row.config.get, runs.swept), row.config.get("seed"), row.outcome["status"]]
         writer.writerow(map(_inert, cells + ["inf" if score is None else score for score in scores]))
     return text.getvalue()
 

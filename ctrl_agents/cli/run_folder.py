@@ -32,9 +32,7 @@ def stored_config(folder: Path) -> tuple[TrainConfig, dict[str, Any]]:
 def _literal(item: Any) -> Any:
     """Restore infinities, and escape interpolations: stored text is not to be evaluated."""
     if isinstance(item, dict):
-        return (
-            float(item["$float"]) if "$float" in item else {key: _literal(part) for key, part in item.items()}
-        )
+        return float(item["$float"]) if "$float" in item else {key: _literal(part) for key, part in item.items()}
     if isinstance(item, list):
         return [_literal(part) for part in item]
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", item) if isinstance(item, str) else item
@@ -49,17 +47,9 @@ def open_run(config: TrainConfig, folder: Path, overrides: list[str]) -> tuple[T
     if checkpoints(folder):
         stored, result = stored_config(folder)
         if stored != config:
-            raise ValueError(
-                f"{folder} holds an unfinished run with another config: use resume=, or another folder"
-            )
+            raise ValueError(f"{folder} holds an unfinished run with another config: use resume=, or another folder")
         return config, result  # a scheduler has started the same job again
-    result = {
-        "status": "running",
-        "agent": config.agent.name,
-        "objective": None,
-        "agents": {},
-        "warnings": [],
-    }
+    result = {"status": "running", "agent": config.agent.name, "objective": None, "agents": {}, "warnings": []}
     return config, {**result, "overrides": overrides, "config": _with_named_infinities(asdict(config))}
 
 

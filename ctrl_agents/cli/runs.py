@@ -37,17 +37,13 @@ class Runs:
         self.rows: list[Row] = []
         self.warnings: dict[str, list[str]] = defaultdict(list)  # the runs that each concerns
         for path in sorted(paths, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(12), str(path))):
-            name = (
-                path.parent.relative_to(folder).as_posix() if path.parent != folder else folder.resolve().name
-            )
+            name = path.parent.relative_to(folder).as_posix() if path.parent != folder else folder.resolve().name
             try:
                 self._add(name, path)
             except ValueError as error:
                 self.warnings[str(error).replace(str(path), results.RESULT)].append(name)
         if not self.rows:
-            raise ValueError(
-                f"no readable {results.RESULT} in {folder} or below it. {' '.join(self.warnings)}"
-            )
+            raise ValueError(f"no readable {results.RESULT} in {folder} or below it. {' '.join(self.warnings)}")
         keys = dict.fromkeys(key for row in self.rows for key in row.config if key not in NOT_A_SETTING)
         self.swept = [key for key in keys if len({str(row.config.get(key)) for row in self.rows}) > 1]
         self.measures = [key for key in results.COLUMNS if any(key in row.outcome for row in self.rows)]
@@ -57,9 +53,7 @@ class Runs:
         with storage.blaming(path):
             config = dict(_dotted(result["config"]))
             outcomes = result["agents"] or {result["agent"]: {"status": result["status"]}}
-            errors = [
-                f"{agent} failed: {each['error']}" for agent, each in outcomes.items() if "error" in each
-            ]
+            errors = [f"{agent} failed: {each['error']}" for agent, each in outcomes.items() if "error" in each]
             for message in [*result["warnings"], *errors]:
                 self.warnings[str(message)].append(name)
             self.rows += [Row(name, agent, config, outcome) for agent, outcome in outcomes.items()]

@@ -29,9 +29,7 @@ def score(given: DictConfig) -> None:
         outcome: dict[str, Any] = {}
         if config.env.id:
             env = make_env(config.env)
-            outcome |= evaluate(
-                agent, env, config.episodes, control_dt=config.control_dt, seed=config.seed
-            ).summary()
+            outcome |= evaluate(agent, env, config.episodes, control_dt=config.control_dt, seed=config.seed).summary()
         if config.data.is_log:
             outcome |= value_on_log(agent, read_log(config.data).data, basis, config.head)
         print(results.table({agent.algorithm(): outcome}))

@@ -10,7 +10,7 @@ from ctrl_agents.cli.config import DataConfig, EnvConfig
 from ctrl_agents.cli.entry import find_user_modules
 from ctrl_agents.data.collect import collect, plain_sde_env
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.env_info import read_number
+from ctrl_agents.env_info import own_dt
 from ctrl_envs import NoisyFeedback, Uniform
 from ctrl_envs.checks import count, positive
 
@@ -26,24 +26,20 @@ def make_env(config: EnvConfig) -> gym.Env:
         importlib.import_module(module)
     creator = gym.spec(env_id).entry_point
     assert creator
-    accepted = inspect.signature(
-        load_env_creator(creator) if isinstance(creator, str) else creator
-    ).parameters
+    accepted = inspect.signature(load_env_creator(creator) if isinstance(creator, str) else creator).parameters
     if config.dt is not None and "dt" in accepted:
         params["dt"] = config.dt
     try:
         env = gym.make(env_id, **params)
     except TypeError as error:
         raise ValueError(f"env.params does not fit {env_id}: {error}") from None
-    own = read_number(env, "dt") or read_number(env, "tau")
+    own = own_dt(env)
     if config.dt is not None and own is not None and abs(own - config.dt) > 1e-9 * own:
         raise ValueError(f"env.dt={config.dt}, but {env_id} always steps by {own}")
     return env
 
 
-def make_data(
-    config: DataConfig, env: gym.Env, dt: float | None, order: int | None, seed: int
-) -> Transitions | None:
+def make_data(config: DataConfig, env: gym.Env, dt: float | None, order: int | None, seed: int) -> Transitions | None:
     """Off-policy data from the env, or None if the agent is to learn online."""
     if config.kind == "online" or (config.kind == "auto" and plain_sde_env(env) is None):
         return None

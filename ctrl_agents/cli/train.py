@@ -1,6 +1,5 @@
 """ctrl-train."""
 
-import math
 import sys
 from pathlib import Path
 from typing import Any, cast
@@ -21,8 +20,8 @@ from ctrl_agents.cli.run_folder import checkpoints, open_run
 from ctrl_agents.errors import DivergenceError
 
 
-def train(given: DictConfig) -> float:
-    """Run one job in Hydra's output folder. Returns its objective, or NaN if it diverged in a sweep."""
+def train(given: DictConfig) -> float | None:
+    """Run one job in Hydra's output folder. Returns its objective, or None, which Optuna records as failed."""
     runtime = HydraConfig.get()
     folder, overrides = Path(runtime.runtime.output_dir), list(runtime.overrides.task)
     in_sweep = runtime.mode is RunMode.MULTIRUN
@@ -43,7 +42,7 @@ def train(given: DictConfig) -> float:
                 print(f"{name} failed: {outcome['error']}", file=sys.stderr)
         if "error" in chosen and not in_sweep:
             raise DivergenceError(chosen["error"])
-        return math.nan if result["objective"] is None else result["objective"]
+        return result["objective"]
 
 
 def _with_defaults(config: TrainConfig, overrides: list[str], in_sweep: bool) -> TrainConfig:
@@ -63,7 +62,7 @@ def _run_agents(config: TrainConfig, result: dict[str, Any], folder: Path) -> No
     names = dict.fromkeys([config.agent.name, *(config.baselines or [])])
     jobs = [Job(name, config, problem, folder) for name in names]  # bad options fail before any training
     if problem.log and problem.log.data.source:
-        result["log"] = str(problem.log.data.source)
+        result["log"] = f"{problem.log.data.source}. The median dt is {jobs[0].agent.dt:.4g}."
         print(result["log"])
     with StopRequest() as stop:
         results.write_json(folder / results.RESULT, "result", result)
@@ -75,7 +74,7 @@ def _run_agents(config: TrainConfig, result: dict[str, Any], folder: Path) -> No
             results.write_json(folder / results.RESULT, "result", result)
             if stop.signal:
                 print(f"Stopped and saved. To go on: ctrl-train \"resume='{folder}'\"", file=sys.stderr)
-                sys.exit(128 + stop.signal)
+                stop.leave()
     chosen, objective = (
         result["agents"][config.agent.name],
         config.objective or ("return" if problem.env else "value"),

@@ -12,6 +12,8 @@ from ctrl_agents.storage import FilePath
 from ctrl_envs.actions import supported
 from ctrl_envs.checks import Array, count, positive
 
+MAX_VALUES = 2**30
+
 
 class ReplayBuffer:
     """Preallocated room for `capacity` transitions, each of length `dt`. When full, it drops the oldest.
@@ -19,9 +21,7 @@ class ReplayBuffer:
     Box observations and actions are kept in their space's precision, so a float32 env costs half as much.
     """
 
-    def __init__(
-        self, capacity: int, observation_space: gym.Space, action_space: gym.Space, dt: float
-    ) -> None:
+    def __init__(self, capacity: int, observation_space: gym.Space, action_space: gym.Space, dt: float) -> None:
         self.capacity = count("capacity", capacity)
         if self.capacity > MAX_ROWS:
             raise ValueError(f"a buffer holds at most {MAX_ROWS:,} transitions, got {capacity:,}")
@@ -29,6 +29,8 @@ class ReplayBuffer:
         self._observation_space = observation_space
         self._action_space = space = supported(action_space)
         states = (self.capacity, observation_width(observation_space))
+        if states[0] * states[1] > MAX_VALUES:
+            raise ValueError(f"a buffer holds at most {MAX_VALUES:,} rows × states, got {states}: lower its size")
         precision = np.float32 if observation_space.dtype == np.float32 else np.float64
         width = (space.low.size,) if isinstance(space, gym.spaces.Box) else ()
         self._columns: dict[str, Array] = {
@@ -67,9 +69,7 @@ class ReplayBuffer:
 
     def view(self) -> Transitions:
         """The rows in storage order, without a copy: later additions may overwrite them."""
-        return Transitions.trusted(
-            dt=self.dt, **{name: rows[: len(self)] for name, rows in self._columns.items()}
-        )
+        return Transitions.trusted(dt=self.dt, **{name: rows[: len(self)] for name, rows in self._columns.items()})
 
     def transitions(self) -> Transitions:
         """A copy of the rows, oldest first."""

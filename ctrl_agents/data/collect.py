@@ -94,15 +94,11 @@ def _run_together(
         if not alive.any():
             break
         state, obs = np.where(alive[:, None], following, state), next_obs
-    *columns, kept = (
-        np.stack(rows, axis=1).reshape(-1, *rows[0].shape[1:]) for rows in zip(*steps, strict=True)
-    )
+    *columns, kept = (np.stack(rows, axis=1).reshape(-1, *rows[0].shape[1:]) for rows in zip(*steps, strict=True))
     return columns if kept.all() else [rows[kept] for rows in columns]
 
 
-def _run_episode(
-    env: gym.Env, store: ReplayBuffer, actor: Actor, hold: int, rng: np.random.Generator
-) -> None:
+def _run_episode(env: gym.Env, store: ReplayBuffer, actor: Actor, hold: int, rng: np.random.Generator) -> None:
     space = supported(env.action_space)
     obs, _ = observation_rows(env.observation_space, env.reset(seed=int(rng.integers(2**31)))[0])
     for step in range(store.capacity - len(store)):

@@ -39,9 +39,7 @@ def diagnose(
     step, later = (next_obs[at].astype(np.float64) - obs[at] for at in (rows, rows + 1))
     for i in np.flatnonzero(spread):
         if len(np.unique(obs[rows, i])) > 3:  # not a switch
-            found += _of_state(
-                names[0][i], step[:, i], later[:, i], continues[rows], state, action[rows], spread[i]
-            )
+            found += _of_state(names[0][i], step[:, i], later[:, i], continues[rows], state, action[rows], spread[i])
     return found
 
 

@@ -18,11 +18,7 @@ class Recorder:
     """Checks steps of a single or vector env, and stores those that are true transitions."""
 
     def __init__(
-        self,
-        buffer: ReplayBuffer,
-        observation_space: gym.Space,
-        action_space: ActionSpace,
-        mode: AutoresetMode,
+        self, buffer: ReplayBuffer, observation_space: gym.Space, action_space: ActionSpace, mode: AutoresetMode
     ) -> None:
         self._buffer, self._mode = buffer, mode
         self._observation_space, self._action_space = observation_space, action_space
@@ -46,13 +42,7 @@ class Recorder:
         ended, copies = stopped | cut, np.arange(n)
         if self._mode is AutoresetMode.SAME_STEP:
             self._use_final_observations(after, ended, info)
-        columns = [
-            before,
-            action_rows(self._action_space, action, n),
-            amount / self._buffer.dt,
-            after,
-            stopped,
-        ]
+        columns = [before, action_rows(self._action_space, action, n), amount / self._buffer.dt, after, stopped]
         if self._mode is AutoresetMode.NEXT_STEP:
             if self._ended is not None and len(self._ended[0]) == n:
                 # A caller who reset the env in between starts from somewhere else, and that step is real.

@@ -1,7 +1,7 @@
 """A validated table of transitions."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -59,7 +59,7 @@ class Transitions:
         dt: ArrayLike,
         terminated: ArrayLike | None = None,
     ) -> None:
-        n = len(obs) if hasattr(obs, "__len__") and getattr(obs, "ndim", 1) else 0
+        n = len(obs) if isinstance(obs, Sized) and getattr(obs, "shape", None) != () else 0
         if not 0 < n <= MAX_ROWS:
             raise ValueError(f"obs must have between 1 and {MAX_ROWS:,} rows, got {n:,}")
         self.obs = _rows("obs", obs, n)
@@ -121,10 +121,7 @@ class Transitions:
         names = (
             (self.source.obs_names, self.source.action_names)
             if self.source
-            else (
-                [f"obs[{i}]" for i in range(self.obs.shape[1])],
-                [f"action[{j}]" for j in range(self.action[0].size)],
-            )
+            else ([f"obs[{i}]" for i in range(self.obs.shape[1])], [f"action[{j}]" for j in range(self.action[0].size)])
         )
         return diagnose(self.obs, self.action, self.next_obs, self.continues(), names)
 
@@ -153,9 +150,7 @@ class Transitions:
             if index.ndim != 1:
                 raise TypeError("select rows with a slice, a mask or an array of positions")
             index = np.flatnonzero(index) if index.dtype == bool else index
-        return self.trusted(
-            source=self.source, **{name: _take(rows, index) for name, rows in self.columns().items()}
-        )
+        return self.trusted(source=self.source, **{name: _take(rows, index) for name, rows in self.columns().items()})
 
     def __repr__(self) -> str:
         return f"Transitions({len(self):,} rows, {self.obs.shape[1]} states)"

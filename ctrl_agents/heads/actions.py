@@ -129,9 +129,7 @@ class FactoredQuadratic(Quadratic):
 
     def concave_parts(self, out: Tensor) -> tuple[Tensor, Tensor]:
         factor = self._factor(out)
-        return out[:, 1 : 1 + self.m], (factor[:, :, None] * factor[:, None]).sum(
-            dim=3
-        ) + self.FLOOR * self._eye
+        return out[:, 1 : 1 + self.m], (factor[:, :, None] * factor[:, None]).sum(dim=3) + self.FLOOR * self._eye
 
     def q(self, out: Tensor, action: Tensor) -> Tensor:
         turned = (self._factor(out) * action[:, :, None]).sum(dim=1)
@@ -140,9 +138,7 @@ class FactoredQuadratic(Quadratic):
 
     def slope(self, out: Tensor, action: Tensor) -> Tensor:
         turned = (self._factor(out) * action[:, :, None]).sum(dim=1, keepdim=True)
-        return torch.cat(
-            [torch.ones_like(out[:, :1]), action, (action[:, :, None] * -turned).flatten(1)], dim=1
-        )
+        return torch.cat([torch.ones_like(out[:, :1]), action, (action[:, :, None] * -turned).flatten(1)], dim=1)
 
 
 class FactoredParabola(FactoredQuadratic):
@@ -187,9 +183,7 @@ class PolynomialQuadratic(Quadratic):
 
     def parts(self, out: Tensor) -> tuple[Tensor, Tensor]:
         """g and P as fitted, concave or not."""
-        return out[:, 1 : 1 + self.m], (out[:, 1 + self.m :] @ self._to_curvature).unflatten(
-            1, (self.m, self.m)
-        )
+        return out[:, 1 : 1 + self.m], (out[:, 1 + self.m :] @ self._to_curvature).unflatten(1, (self.m, self.m))
 
     def concave_parts(self, out: Tensor) -> tuple[Tensor, Tensor]:
         """Where Q is not concave, it is bent about the box's centre, which favours a bound."""

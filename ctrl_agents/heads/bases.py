@@ -51,9 +51,7 @@ class ProductBasis:
         return self._features(state)
 
     def outputs(self, state: Tensor, theta: Tensor) -> Tensor:
-        return self._features(state) @ theta.new_zeros(self._shape).index_put(
-            (self._feature, self._term), theta
-        )
+        return self._features(state) @ theta.new_zeros(self._shape).index_put((self._feature, self._term), theta)
 
     def expected(self, state: Tensor, terms: Tensor) -> Tensor:
         return (self._features(state).T.contiguous()[self._feature] * terms.T.contiguous()[self._term]).T
@@ -95,15 +93,11 @@ class CustomBasis:
         return self._at(state, self._probes[0])
 
     def outputs(self, state: Tensor, theta: Tensor) -> Tensor:
-        return (
-            torch.stack([self._at(state, probe) @ theta for probe in self._probes], dim=1) @ self._to_terms.T
-        )
+        return torch.stack([self._at(state, probe) @ theta for probe in self._probes], dim=1) @ self._to_terms.T
 
     def expected(self, state: Tensor, terms: Tensor) -> Tensor:
         shares = terms @ self._to_terms
-        return torch.stack(
-            [self._at(state, probe) * shares[:, [k]] for k, probe in enumerate(self._probes)]
-        ).sum(0)
+        return torch.stack([self._at(state, probe) * shares[:, [k]] for k, probe in enumerate(self._probes)]).sum(0)
 
     def check(self, state: Tensor, action: Tensor) -> None:
         direct = self(state, action)
@@ -135,9 +129,7 @@ def radial_basis(layout: dict[str, Any], actions: LinearActions, like: Tensor) -
     return ProductBasis(lambda state: torch.softmax(state @ slopes + offsets, dim=1), actions, keep)
 
 
-def lay_out(
-    options: Options, scaling: Scaling, data: Transitions, rng: np.random.Generator
-) -> dict[str, Any]:
+def lay_out(options: Options, scaling: Scaling, data: Transitions, rng: np.random.Generator) -> dict[str, Any]:
     """Spread radial features over the data: each centre is the state farthest from those before it."""
     if options.basis != "rbf":
         return {}

@@ -28,9 +28,7 @@ class Network:
     def __init__(self, sizes: Sequence[int], flat: Tensor) -> None:
         self.sizes, self.flat = list(sizes), flat
         self.layers = self.split(flat)
-        self._arrays = (
-            [(w.detach().numpy(), b.detach().numpy()) for w, b in self.layers] if flat.is_cpu else []
-        )
+        self._arrays = [(w.detach().numpy(), b.detach().numpy()) for w, b in self.layers] if flat.is_cpu else []
 
     @classmethod
     def random(cls, sizes: Sequence[int], rng: np.random.Generator, like: Tensor) -> "Network":
@@ -121,17 +119,10 @@ class Adam:
         self._mean.lerp_(self.gradient, 1 - first)
         self._square.lerp_(self.gradient * self.gradient, 1 - second)
         size = learning_rate * math.sqrt(1 - second**self.steps) / (1 - first**self.steps)
-        self.network.flat.addcdiv_(
-            self._mean * self.relative_rates, self._square.sqrt().add_(1e-8), value=-size
-        )
+        self.network.flat.addcdiv_(self._mean * self.relative_rates, self._square.sqrt().add_(1e-8), value=-size)
 
     def _tensors(self) -> dict[str, Tensor]:
-        return {
-            "weights": self.network.flat,
-            "mean": self._mean,
-            "square": self._square,
-            "rates": self.relative_rates,
-        }
+        return {"weights": self.network.flat, "mean": self._mean, "square": self._square, "rates": self.relative_rates}
 
     def state(self) -> dict[str, Any]:
         return {**self._tensors(), "steps": self.steps}

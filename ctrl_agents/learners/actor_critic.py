@@ -19,9 +19,7 @@ class ActorCritic(DeepLearner):
         self.low, self.high = self._finite_bounds()
         self._middle, self._half = (self.high + self.low) / 2, (self.high - self.low) / 2
         m = len(self.low)
-        start = torch.atanh(
-            (-self._middle / self._half).nan_to_num().clamp(-0.9, 0.9)
-        )  # the data's mean action
+        start = torch.atanh((-self._middle / self._half).nan_to_num().clamp(-0.9, 0.9))  # the data's mean action
         self.actor = self._add_model("actor", self._states, m, start)
         self.critics = [self._add_model(name, self._states + m, 1) for name in ("critic", "twin")]
 

@@ -116,9 +116,7 @@ class Learner:
 
     def _require_sane(self, mean_square: float) -> None:
         if not math.sqrt(mean_square) < self._sane_size():
-            raise DivergenceError(
-                f"Q has diverged: it is far beyond what the rewards allow. {self._advice()}"
-            )
+            raise DivergenceError(f"Q has diverged: it is far beyond what the rewards allow. {self._advice()}")
 
     def _sane_size(self) -> float:
         raise NotImplementedError

@@ -54,9 +54,7 @@ class DeepLearner(Learner):
         horizon = min(1 / plan.beta + scaling.dt, self.VALUE_STRIDES * plan.stride)
         self.units = Units(scaling.rate_mean / plan.beta, scaling.rate_scale * horizon, like)
         self._rng, self._states = parts.rng, len(scaling.obs_mean)
-        self.target = parts.make_target(
-            plan, self.units, NetworkDrift(scaling, plan.stride, self.units, parts.rng)
-        )
+        self.target = parts.make_target(plan, self.units, NetworkDrift(scaling, plan.stride, self.units, parts.rng))
         self.learning_rate = self.options.learning_rate or self.RATE
         self._models: dict[str, Model] = {}
         self._bounds = [0.0, 0.0]
@@ -93,9 +91,7 @@ class DeepLearner(Learner):
         """Online, a state can come to range far more widely than in the warm-up. Rescale it, a little at a time."""
         super().study(data, rng, offline=offline)
         if not offline:
-            spread = (
-                np.quantile(np.abs(self.plan.scaling.obs(data.subset(2000, rng).obs)), 0.9, axis=0) / 1.65
-            )
+            spread = np.quantile(np.abs(self.plan.scaling.obs(data.subset(2000, rng).obs)), 0.9, axis=0) / 1.65
             factors = np.where(spread * self._gains > 1.5, self.SHRINK, 1.0)
             self._gains = self._gains * factors
             for model in self._models.values():

@@ -18,12 +18,7 @@ from ctrl_agents.heads.actions import Choices, PolynomialQuadratic
 from ctrl_agents.heads.network import overwrite
 from ctrl_agents.learners import policy_iteration
 from ctrl_agents.learners.base import Learner, Parts
-from ctrl_agents.learners.linear_checks import (
-    require_coverage,
-    require_maximum,
-    warn_if_too_fast,
-    warn_if_uncertain,
-)
+from ctrl_agents.learners.linear_checks import require_coverage, require_maximum, warn_if_too_fast, warn_if_uncertain
 from ctrl_agents.learners.projection import SAMPLE, ProjectedEquation, ValueSpace
 from ctrl_agents.maths.regression import pseudo_inverse
 from ctrl_agents.scaling import Rows
@@ -44,9 +39,7 @@ class LinearLearner(Learner):
         scaling, kind = self.plan.scaling, self.options.basis
         like = torch.zeros((), dtype=torch.float64, device=parts.device)
         self.units = Units(0.0, scaling.rate_scale / self.plan.beta, like)  # a basis may lack a constant
-        self.actions = (
-            Choices(scaling.choices, like) if scaling.choices else PolynomialQuadratic(*self.action_bounds())
-        )
+        self.actions = Choices(scaling.choices, like) if scaling.choices else PolynomialQuadratic(*self.action_bounds())
         self._layout, states = layout, len(scaling.obs_mean)
         self.basis: bases.Basis
         if parts.basis is not None:
@@ -57,9 +50,7 @@ class LinearLearner(Learner):
             self.basis = bases.polynomial_basis(states, self.options.degree or 2, self.actions, parts.device)
         bases.check_size(self.basis.size)
         # A basis made for Q need not hold the drift.
-        for_drift = (
-            bases.polynomial_basis(states, 2, self.actions, parts.device) if parts.basis else self.basis
-        )
+        for_drift = bases.polynomial_basis(states, 2, self.actions, parts.device) if parts.basis else self.basis
         drift = (AffineDrift if self.is_quadratic else LinearDrift)(for_drift, scaling, self.units)
         self.target = parts.make_target(self.plan, self.units, drift)
         self.theta = like.new_zeros(self.basis.size)
@@ -140,9 +131,7 @@ class LinearLearner(Learner):
             # A quadratic cannot hold the value of a saturating policy, and forcing it to spoils the gain
             # where nothing saturates. So solve without the bounds, if that problem has a solution.
             with suppress(DivergenceError):
-                yield from self._iterate(
-                    values, equation, PolynomialQuadratic(*self.action_bounds(relaxed=True))
-                )
+                yield from self._iterate(values, equation, PolynomialQuadratic(*self.action_bounds(relaxed=True)))
                 return
         yield from self._iterate(values, equation, self.actions)
 
@@ -190,9 +179,7 @@ class LinearLearner(Learner):
             raise DivergenceError(f"the learned policy's value grows without bound. {self._advice()}")
         learned, exact = policy[:, 0] + policy[:, 1:] @ self.theta, equation.evaluate(policy)
         if (learned - exact).norm() > 0.25 * exact.norm():
-            message = (
-                "the gradient steps have not converged: call fit again, or use solver='policy_iteration'"
-            )
+            message = "the gradient steps have not converged: call fit again, or use solver='policy_iteration'"
             warnings.warn(message, DataWarning, stacklevel=2)
 
     def scaled_policy(self) -> tuple[Array, Array] | None:

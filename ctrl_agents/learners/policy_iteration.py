@@ -21,11 +21,7 @@ class Iterate(NamedTuple):
 
 
 def iterate(
-    equation: ProjectedEquation,
-    policy: Tensor,
-    improve: Callable[[Tensor], Tensor],
-    beta: float,
-    speed: float,
+    equation: ProjectedEquation, policy: Tensor, improve: Callable[[Tensor], Tensor], beta: float, speed: float
 ) -> Iterator[Iterate]:
     """Yield each iterate. The last is the answer, and has passed the checks.
 

@@ -107,9 +107,7 @@ class ProjectedEquation:
 
     def sensitivity(self, policy: Tensor, scores: Tensor) -> Tensor:
         """The change in the policy's value w for each column added to Σ Φ (target − Q)."""
-        return torch.linalg.solve(
-            -self._span * self.generator(policy), policy[:, 1:] @ self._inverse @ scores
-        )
+        return torch.linalg.solve(-self._span * self.generator(policy), policy[:, 1:] @ self._inverse @ scores)
 
     def residual(self, policy: Tensor, w: Tensor) -> Tensor:
         """r + L V − β V under the policy, on the value space."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ctrl_agents.learners.base import Parts
-from ctrl_agents.learners.deep import DeepLearner, Model
+from ctrl_agents.learners.deep import DeepLearner
 from ctrl_agents.targets.base import Batch
 from ctrl_envs.checks import Array
 

@@ -44,8 +44,7 @@ def read_delimited(
     header = _find_header(head[:HEADER_LINES], wanted)
     used = sorted({locate(name, header.columns) for name in wanted})
     below = [
-        _fields(line.decode(header.encoding, "replace"), header.separator)
-        for line in head[header.line + 1 : 2000]
+        _fields(line.decode(header.encoding, "replace"), header.separator) for line in head[header.line + 1 : 2000]
     ]
     if decimal is None:
         decimal = _decimal_mark([row[i] for row in below for i in used if i < len(row)], header.separator)
@@ -96,9 +95,7 @@ def _encodings(head: bytes) -> Iterator[str]:
         head.decode()
     except UnicodeDecodeError:
         yield CODE_PAGES[0]
-        yield from (
-            match.encoding for match in charset_normalizer.from_bytes(head) if "utf" not in match.encoding
-        )
+        yield from (match.encoding for match in charset_normalizer.from_bytes(head) if "utf" not in match.encoding)
         yield from CODE_PAGES[1:]
     yield "utf-8"
 
@@ -106,10 +103,7 @@ def _encodings(head: bytes) -> Iterator[str]:
 def _fields(line: str, separator: str) -> list[str]:
     try:
         return next(
-            csv.reader(
-                [line.strip() if separator == " " else line], delimiter=separator, skipinitialspace=True
-            ),
-            [],
+            csv.reader([line.strip() if separator == " " else line], delimiter=separator, skipinitialspace=True), []
         )
     except csv.Error:
         return []
@@ -148,7 +142,5 @@ def _decimal_mark(cells: list[str], separator: str) -> str | None:
     if len(proven) == 1:
         return proven.pop()
     if not proven and unclear and separator == ";" and "." in unclear:
-        raise ValueError(
-            f"{unclear!r} can be read in two ways in a file with semicolons: set decimal='.' or ','"
-        )
+        raise ValueError(f"{unclear!r} can be read in two ways in a file with semicolons: set decimal='.' or ','")
     return None

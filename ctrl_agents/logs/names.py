@@ -20,16 +20,14 @@ SPELLINGS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
     (str.strip, str.strip),
     (_plain, _plain),
     (_letters, _letters),
-    (_letters, lambda column: _letters(UNIT.sub("", column))),
+    (_letters, lambda column: _letters(UNIT.sub("", _plain(column)))),
 )
 
 
 def candidates(name: str, columns: Sequence[str]) -> list[int]:
     """The positions of the columns that match `name` most strictly."""
     for of_name, of_column in SPELLINGS:
-        if (key := of_name(name)) and (
-            found := [i for i, column in enumerate(columns) if of_column(column) == key]
-        ):
+        if (key := of_name(name)) and (found := [i for i, column in enumerate(columns) if of_column(column) == key]):
             return found
     return []
 

@@ -42,7 +42,7 @@ def decimal_marks(cells: Iterable[str]) -> tuple[set[str], str | None]:
 
 def as_text(column: pd.Series) -> pd.Series:
     """Trimmed strings, with "" wherever the value is missing."""
-    text = column.astype(object).where(column.notna(), "").astype(str).str.strip()
+    text = column.astype(object).where(column.notna(), "").astype(str).str.normalize("NFKC").str.strip()
     return text.where(~text.str.casefold().isin(MISSING), "")
 
 
@@ -52,6 +52,8 @@ def to_numbers(column: pd.Series, decimal: str | None) -> Array:
         raise ValueError(f"column {column.name!r} holds {column.dtype}, not real numbers")
     if not pd.api.types.is_numeric_dtype(column):
         column = _parsed(as_text(column), decimal)
+    if column.isna().all():
+        raise ValueError(f"column {column.name!r} is empty")
     values = column.to_numpy(np.float64, na_value=np.nan)
     return np.where(np.isfinite(values), values, np.nan)
 
@@ -62,9 +64,7 @@ def _parsed(text: pd.Series, decimal: str | None) -> pd.Series:
         raise ValueError(f"column {text.name!r} mixes decimal points and commas: set decimal='.' or ','")
     decimal = proven.pop() if len(proven) == 1 else decimal
     if decimal is None and unclear and "," in unclear:
-        raise ValueError(
-            f"{unclear!r} in column {text.name!r} can be read in two ways: set decimal='.' or ','"
-        )
+        raise ValueError(f"{unclear!r} in column {text.name!r} can be read in two ways: set decimal='.' or ','")
     decimal = decimal or "."
     bare = text.str.replace(SPACING, "", regex=True)
     bare = bare.str.replace("−", "-")
@@ -90,7 +90,5 @@ def to_flags(column: pd.Series) -> Array:
     else:
         values = column.astype(float).fillna(0)
     if len(wrong := column[~values.isin([0, 1])]):
-        raise ValueError(
-            f"column {column.name!r} must hold true or false, or 1 or 0; it has {wrong.iloc[0]!r}"
-        )
+        raise ValueError(f"column {column.name!r} must hold true or false, or 1 or 0; it has {wrong.iloc[0]!r}")
     return values.to_numpy(float) == 1

@@ -42,13 +42,7 @@ def chronological(time: Array | None, episode: Array) -> Array:
 
 
 def pair_rows(
-    order: Array,
-    dt: Array,
-    episode: Array,
-    ended: Array,
-    can_start: Array,
-    can_end: Array,
-    max_gap: float | None,
+    order: Array, dt: Array, episode: Array, ended: Array, can_start: Array, can_end: Array, max_gap: float | None
 ) -> Pairs:
     """Pair each row with the next in `order`. `dt` holds the intervals between them."""
     start, end = order[:-1], order[1:]
@@ -58,8 +52,7 @@ def pair_rows(
         "at or before a missing value": ~(can_start[start] & can_end[end] & np.isfinite(dt)),
         "with a repeated timestamp": dt == 0,
         "before a step back in time": dt < 0,
-        "before a long gap": dt
-        > (max_gap or GAP * _usual_interval(np.where(boundary, np.nan, dt), episode[start])),
+        "before a long gap": dt > (max_gap or GAP * _usual_interval(np.where(boundary, np.nan, dt), episode[start])),
     }
     kept, dropped = np.ones(len(start), bool), {}
     for reason, applies in reasons.items():

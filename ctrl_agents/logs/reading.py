@@ -42,13 +42,9 @@ class LogFormat:
 
     def names(self) -> list[str]:
         """All the columns to read, if the arguments make sense."""
-        self.obs, self.action = (
-            [n] if isinstance(n, str) else list(map(str, n)) for n in (self.obs, self.action)
-        )
+        self.obs, self.action = ([n] if isinstance(n, str) else list(map(str, n)) for n in (self.obs, self.action))
         if not self.obs or not self.action or self.reward is None:
-            raise ValueError(
-                "name the obs and action columns, and give reward: a column, SetPoints or a function"
-            )
+            raise ValueError("name the obs and action columns, and give reward: a column, SetPoints or a function")
         if (self.time is None) == (self.dt is None):
             raise ValueError("give either time, the name of a column, or dt, the interval between rows")
         if self.decimal not in (None, ".", ","):
@@ -66,10 +62,10 @@ def from_file(path: Path, log: LogFormat) -> Transitions:
         tables.check_file(path)
         kind = tables.file_kind(path)
         if kind == "npz" and log == LogFormat(dt=log.dt):
-            arrays = {"dt": log.dt, **tables.read_npz(path, None)}
+            arrays: dict[str, Any] = {"dt": log.dt, **tables.read_npz(path, None)}
             if any(arrays.get(name) is None for name in COLUMNS[:-1]):
                 raise ValueError(f"name the columns of this log, or give it the arrays {COLUMNS[:-1]}")
-            return Transitions(*(arrays.get(name) for name in COLUMNS))
+            return Transitions(**{name: arrays[name] for name in COLUMNS if name in arrays})
         if kind != "saved":
             return from_table(tables.read_table(path, log.names(), log.encoding, log.decimal), log)
         if log != LogFormat():
@@ -82,13 +78,10 @@ def from_table(table: tables.Table, log: LogFormat) -> Transitions:
         raise ValueError(f"the log has {len(table)} rows of data, and a transition needs two")
     obs_columns, action_columns = table.columns(*log.obs), table.columns(*log.action)
     obs, action = (
-        np.column_stack([to_numbers(c, table.decimal) for c in part])
-        for part in (obs_columns, action_columns)
+        np.column_stack([to_numbers(c, table.decimal) for c in part]) for part in (obs_columns, action_columns)
     )
     logged = (
-        to_numbers(table.column(log.reward), table.decimal)
-        if isinstance(log.reward, str)
-        else np.zeros(len(table))
+        to_numbers(table.column(log.reward), table.decimal) if isinstance(log.reward, str) else np.zeros(len(table))
     )
     ended = to_flags(table.column(log.terminated)) if log.terminated else np.zeros(len(table), bool)
     pairs = _pairs(
@@ -97,8 +90,10 @@ def from_table(table: tables.Table, log: LogFormat) -> Transitions:
     action, rate = action[pairs.start], logged[pairs.start] / (1.0 if log.reward_is_rate else pairs.dt)
     if log.subsample > 1 and len(pairs.start):
         pairs, action, rate = _subsampled(pairs, action, rate, ended, log)
-    names = ([str(column.name) for column in part] for part in (obs_columns, action_columns))
-    source = Source(*names, rows=len(table), dropped={reason: n for reason, n in pairs.dropped.items() if n})
+    obs_names, action_names = ([str(column.name) for column in part] for part in (obs_columns, action_columns))
+    source = Source(
+        obs_names, action_names, rows=len(table), dropped={reason: n for reason, n in pairs.dropped.items() if n}
+    )
     if not len(pairs.start):
         raise ValueError(f"no transition is left: {source}")
     if callable(log.reward):
@@ -112,18 +107,16 @@ def from_table(table: tables.Table, log: LogFormat) -> Transitions:
     return data
 
 
-def _pairs(
-    table: tables.Table, log: LogFormat, has_state: Array, has_rest: Array, ended: Array
-) -> pairing.Pairs:
+def _pairs(table: tables.Table, log: LogFormat, has_state: Array, has_rest: Array, ended: Array) -> pairing.Pairs:
     episode = np.zeros(len(table), np.int64)
     if log.episode:
         labels = table.column(log.episode)
         if not pd.api.types.is_numeric_dtype(labels):
             labels = as_text(labels).replace("", None)
+        if labels.isna().all():
+            raise ValueError(f"column {labels.name!r} is empty")
         has_state, episode = has_state & labels.notna().to_numpy(), pd.factorize(labels.ffill().bfill())[0]
-    time = (
-        to_times(table.column(log.time), table.decimal, log.day_first, log.time_format) if log.time else None
-    )
+    time = to_times(table.column(log.time), table.decimal, log.day_first, log.time_format) if log.time else None
     order = pairing.chronological(time, episode)
     dt = np.full(len(order) - 1, log.dt) if time is None else np.diff(time[order])
     return pairing.pair_rows(order, dt, episode, ended, has_state & has_rest, has_state, log.max_gap)
@@ -135,9 +128,7 @@ def _subsampled(
     begins, kept = pairing.windows(pairs, ended, log.subsample)
     dt, lasts = np.add.reduceat(pairs.dt, begins), np.append(begins[1:], len(rate)) - 1
     held = np.minimum.reduceat(action, begins) == np.maximum.reduceat(action, begins)
-    mean_action = np.where(
-        held, action[begins], np.add.reduceat(action * pairs.dt[:, None], begins) / dt[:, None]
-    )
+    mean_action = np.where(held, action[begins], np.add.reduceat(action * pairs.dt[:, None], begins) / dt[:, None])
     if not log.average_actions:
         kept &= held.all(axis=1)
     dropped = {**pairs.dropped, "merged by subsampling": len(rate) - int(kept.sum())}
@@ -150,9 +141,7 @@ def open_minari(dataset: Any) -> Any:
     try:
         import minari
     except ImportError:
-        raise ImportError(
-            "reading Minari datasets needs the extra 'minari': pip install '.[minari]'"
-        ) from None
+        raise ImportError("reading Minari datasets needs the extra 'minari': pip install '.[minari]'") from None
     if isinstance(dataset, minari.MinariDataset):
         return dataset
     folder = Path(dataset) if Path(dataset).is_dir() else minari.storage.get_dataset_path(str(dataset))
@@ -161,9 +150,7 @@ def open_minari(dataset: Any) -> Any:
         raise FileNotFoundError(f"{dataset}: no such local Minari dataset")
     with storage.blaming(folder):
         # Without these, Minari would import and run whatever env the metadata names, to find the spaces.
-        if not {"observation_space", "action_space"} <= set(
-            json.loads((folder / "metadata.json").read_bytes())
-        ):
+        if not {"observation_space", "action_space"} <= set(json.loads((folder / "metadata.json").read_bytes())):
             raise ValueError("the dataset's metadata does not state its spaces")
         return minari.MinariDataset(folder)
 
@@ -172,9 +159,7 @@ def from_minari(dataset: Any, dt: float) -> Transitions:
     """Minari's rewards are amounts per step, as Gymnasium's are."""
     dt, dataset = positive("dt", dt), open_minari(dataset)
     if not 0 < dataset.total_steps <= tables.MAX_LOG_ROWS:
-        raise ValueError(
-            f"a dataset must have 1 to {tables.MAX_LOG_ROWS:,} steps, got {dataset.total_steps:,}"
-        )
+        raise ValueError(f"a dataset must have 1 to {tables.MAX_LOG_ROWS:,} steps, got {dataset.total_steps:,}")
     parts = []
     for episode in dataset.iterate_episodes():
         obs, _ = observation_rows(dataset.observation_space, episode.observations)

@@ -29,9 +29,7 @@ class Table:
         found = []
         for header in (self._headers[locate(name, self._headers)] for name in names):
             parts = [column for label, column in self.frame.items() if str(label) == header]
-            found += [
-                part.rename(header.strip() + f"[{i}]" * (len(parts) > 1)) for i, part in enumerate(parts)
-            ]
+            found += [part.rename(header.strip() + f"[{i}]" * (len(parts) > 1)) for i, part in enumerate(parts)]
         return found
 
     def column(self, name: str) -> pd.Series:
@@ -72,9 +70,7 @@ def read_table(path: Path, wanted: Sequence[str], encoding: str | None, decimal:
     arrays = read_npz(path, wanted)
     if len({array.shape[:1] for array in arrays.values()}) > 1 or not all(a.ndim for a in arrays.values()):
         raise ValueError(f"the arrays differ in length: { {name: a.shape for name, a in arrays.items()} }")
-    columns = [
-        pd.Series(column, name=name) for name, a in arrays.items() for column in a.reshape(len(a), -1).T
-    ]
+    columns = [pd.Series(column, name=name) for name, a in arrays.items() for column in a.reshape(len(a), -1).T]
     return Table(pd.concat(columns, axis="columns"), decimal)
 
 
@@ -97,9 +93,7 @@ def _read_parquet(path: Path, wanted: Sequence[str]) -> pd.DataFrame:
     with parquet.ParquetFile(path) as file:
         _check_size(0, file.metadata.num_rows)
         headers = file.schema_arrow.names
-        return file.read(sorted({headers[locate(name, headers)] for name in wanted})).to_pandas(
-            ignore_metadata=True
-        )
+        return file.read(sorted({headers[locate(name, headers)] for name in wanted})).to_pandas(ignore_metadata=True)
 
 
 def read_npz(path: Path, wanted: Sequence[str] | None) -> dict[str, Array]:
@@ -108,9 +102,7 @@ def read_npz(path: Path, wanted: Sequence[str] | None) -> dict[str, Array]:
         with zipfile.ZipFile(path) as archive:
             _check_size(sum(member.file_size for member in archive.infolist()))
         with np.load(path, allow_pickle=False) as file:
-            names = (
-                file.files if wanted is None else [file.files[locate(name, file.files)] for name in wanted]
-            )
+            names = file.files if wanted is None else [file.files[locate(name, file.files)] for name in wanted]
             arrays = {name: np.asarray(file[name]) for name in names}
     except (zipfile.BadZipFile, EOFError, MemoryError) as error:
         raise ValueError(f"truncated, or not an NPZ file ({error})") from None

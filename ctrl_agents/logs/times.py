@@ -14,11 +14,7 @@ DAY = 86_400.0
 STAMP = re.compile(r"(?P<date>.*?)(?:(?P<joint>[ T,_]+)(?P<clock>\d{1,2}:\d\d.*))?")
 DURATION = r"(\d+):(\d\d)(?::(\d\d))?([.,]\d+)?\s*([AaPp][Mm])?"
 NUMERIC_DATES = {
-    first: [
-        mark.join([*(("%d", "%m") if first else ("%m", "%d")), year])
-        for mark in "/.-"
-        for year in ("%Y", "%y")
-    ]
+    first: [mark.join([*(("%d", "%m") if first else ("%m", "%d")), year]) for mark in "/.-" for year in ("%Y", "%y")]
     for first in (True, False)
 }
 PLAIN_DATES = [
@@ -30,16 +26,12 @@ PLAIN_DATES = [
 CLOCKS = [
     hour + ":%M" + seconds + half + zone
     for (hour, half), seconds, zone in product(
-        (("%H", ""), ("%I", " %p"), ("%I", "%p")),
-        ("", ":%S", ":%S.%f", ":%S,%f"),
-        ("", "%z", " %z", " UTC", " GMT"),
+        (("%H", ""), ("%I", " %p"), ("%I", "%p")), ("", ":%S", ":%S.%f", ":%S,%f"), ("", "%z", " %z", " UTC", " GMT")
     )
 ]
 
 
-def to_times(
-    column: pd.Series, decimal: str | None, day_first: bool | None, time_format: str | None
-) -> Array:
+def to_times(column: pd.Series, decimal: str | None, day_first: bool | None, time_format: str | None) -> Array:
     """Times with NaN where one is missing. Only their differences are meaningful."""
     if column.dtype.kind in "mM":
         return _seconds(column)
@@ -121,9 +113,7 @@ def _stamps(text: pd.Series, day_first: bool) -> pd.Series:
     """Parse with each format that the column uses: loggers often drop a zero fraction, or the clock at 0:00."""
     stamps, left = pd.Series(pd.NaT, text.index, "datetime64[ns, UTC]"), text[text != ""]
     for _ in range(6):
-        layout = next(
-            filter(None, (_layout(cell, day_first) for cell in _sample(left).iloc[::-1][:20])), None
-        )
+        layout = next(filter(None, (_layout(cell, day_first) for cell in _sample(left).iloc[::-1][:20])), None)
         if layout is None:
             break
         parsed = pd.to_datetime(left, format=layout, errors="coerce", utc=True).dropna()

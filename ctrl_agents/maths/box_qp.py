@@ -47,9 +47,7 @@ def concavity_shift(P: Tensor, floor: Tensor) -> Tensor:
     """What to add to P's diagonal: 0 where it is positive definite, and else enough to make it dominant."""
     rest, definite = P, P[:, 0, :1] > floor
     for _ in range(P.shape[1] - 1):  # Gaussian elimination: all the pivots must be positive
-        rest = rest[:, 1:, 1:] - rest[:, 1:, :1] * rest[:, :1, 1:] / torch.maximum(
-            rest[:, :1, :1], floor[:, None]
-        )
+        rest = rest[:, 1:, 1:] - rest[:, 1:, :1] * rest[:, :1, 1:] / torch.maximum(rest[:, :1, :1], floor[:, None])
         definite = definite & (rest[:, 0, :1] > floor)
     diagonal = (P * torch.eye(P.shape[1]).to(P)).sum(dim=2)
     lacking = P.abs().sum(dim=2) - diagonal.abs() - diagonal + floor

@@ -25,8 +25,7 @@ def reverse_mode(value: Function, state: Tensor, moments: Moments) -> Jet:
 def _gradient(total: Tensor, state: Tensor, *, differentiable: bool) -> Tensor:
     if not total.requires_grad:
         return torch.zeros_like(state)
-    options = {"create_graph": differentiable, "retain_graph": True, "materialize_grads": True}
-    return torch.autograd.grad(total, state, **options)[0]  # type: ignore[arg-type]
+    return torch.autograd.grad(total, state, retain_graph=True, create_graph=differentiable, materialize_grads=True)[0]
 
 
 def forward_mode(value: Function, state: Tensor, moments: Moments) -> Jet:

@@ -47,12 +47,7 @@ def bootstrap_blocks(data: Transitions) -> Array:
 
 
 def _visited(
-    drift: AffineDrift,
-    policy: GivenPolicy,
-    plan: Plan,
-    data: Transitions,
-    start: Array,
-    rng: np.random.Generator,
+    drift: AffineDrift, policy: GivenPolicy, plan: Plan, data: Transitions, start: Array, rng: np.random.Generator
 ) -> Array:
     """States that the policy reaches from `start` under the fitted model, at exponential times of mean 1/β."""
     rows = plan.scaling.rows(data.subset(SAMPLE, rng))
@@ -100,9 +95,7 @@ class LinearEstimate:
         block = bootstrap_blocks(data)[usable]
         groups = np.split(usable, np.flatnonzero(np.diff(block)) + 1)
         sums = (self._space.sums(learner.target, data, index) for index in groups)
-        scores = torch.stack(
-            [moment[:, 0] + moment[:, 1:] @ self._w - gram @ learner.theta for gram, moment in sums]
-        )
+        scores = torch.stack([moment[:, 0] + moment[:, 1:] @ self._w - gram @ learner.theta for gram, moment in sums])
         if drift:
             scores += self._scores_through_drift(drift, data, groups)
         extra = tensor(rng.multinomial(len(groups), np.full(len(groups), 1 / len(groups)), resamples) - 1.0)
@@ -142,9 +135,7 @@ class PolicyNetwork(QNetwork):
 
     def _mean(self, out: Tensor, mixture: list[tuple[Array, Array]]) -> Tensor:
         tensor = self.units.tensor
-        return torch.stack(
-            [tensor(share) * self.actions.q(out, tensor(action)) for action, share in mixture]
-        ).sum(0)
+        return torch.stack([tensor(share) * self.actions.q(out, tensor(action)) for action, share in mixture]).sum(0)
 
     def value(self, obs: Tensor) -> Tensor:
         return self._mean(self.outputs(obs), self._policy.mixture(obs.cpu().numpy()))
@@ -156,9 +147,7 @@ class PolicyNetwork(QNetwork):
 class NetworkEstimate:
     """Each replicate is a whole new fit."""
 
-    def __init__(
-        self, parts: Parts, policy: GivenPolicy, data: Transitions, resamples: int, steps: int | None
-    ) -> None:
+    def __init__(self, parts: Parts, policy: GivenPolicy, data: Transitions, resamples: int, steps: int | None) -> None:
         def fitted(rows: Transitions) -> Learner:
             trainer = Trainer(PolicyNetwork(parts, policy), parts.rng)
             trainer.study(rows)
@@ -170,9 +159,7 @@ class NetworkEstimate:
         self.learner, self._replicates = fitted(data), []
         block = bootstrap_blocks(data)
         for _ in range(resamples):
-            copies = np.bincount(
-                parts.rng.integers(block[-1] + 1, size=block[-1] + 1), minlength=block[-1] + 1
-            )
+            copies = np.bincount(parts.rng.integers(block[-1] + 1, size=block[-1] + 1), minlength=block[-1] + 1)
             self._replicates.append(fitted(data[np.repeat(np.arange(len(data)), copies[block])]))
 
     def value(self, obs: Tensor) -> Tensor:

@@ -30,9 +30,7 @@ class GivenPolicy:
             return [(self._scaling.action(action_rows(space, answer, n)), np.ones(n))]
         if answer.min() < 0 or not np.allclose(answer.sum(axis=1), 1, atol=1e-4):
             raise ValueError("the policy's probabilities must be non-negative and sum to 1 in each row")
-        return [
-            (np.full(n, k), share) for k, share in enumerate((answer / answer.sum(axis=1, keepdims=True)).T)
-        ]
+        return [(np.full(n, k), share) for k, share in enumerate((answer / answer.sum(axis=1, keepdims=True)).T)]
 
     def mixture(self, scaled_obs: Array) -> list[tuple[Array, Array]]:
         """The same from many calls, if two calls differ."""
@@ -63,8 +61,6 @@ class GivenPolicy:
                 outside = (logged != action[:, None]).all(axis=1)
             else:
                 margin = MARGIN * np.ptp(rows.action, axis=0) + 1e-6
-                outside = (
-                    (action < logged.min(axis=1) - margin) | (action > logged.max(axis=1) + margin)
-                ).any(axis=1)
+                outside = ((action < logged.min(axis=1) - margin) | (action > logged.max(axis=1) + margin)).any(axis=1)
             total += float((share * outside).mean())
         return total

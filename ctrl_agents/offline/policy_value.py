@@ -75,12 +75,8 @@ class PolicyValue:
             if isinstance(space, Box):
                 raise ValueError("q_values needs an action when the action space is a Box")
             return np.stack([self.q_values(obs, np.full(n, space.start + k)) for k in range(space.n)], axis=1)
-        q = learner.q(
-            scaled, learner.units.tensor(learner.plan.scaling.action(action_rows(space, action, n)))
-        )
-        return learner.units.user_values(
-            change_kappa(q, self._fit.value(scaled), 1 / learner.target.span, 1.0)
-        )
+        q = learner.q(scaled, learner.units.tensor(learner.plan.scaling.action(action_rows(space, action, n))))
+        return learner.units.user_values(change_kappa(q, self._fit.value(scaled), 1 / learner.target.span, 1.0))
 
     def greedy(self, obs: Any) -> Array:
         """The improved policy argmax Q^π."""
@@ -178,9 +174,7 @@ def policy_value(
     found = PolicyValue(fit, start, confidence, given.uncovered_share(data, rng))
     best = max(data.reward_rate.max(), 0.0) if data.terminated.any() else data.reward_rate.max()
     if found.estimate * found.beta > best + 0.05 * parts.plan.scaling.rate_scale:
-        message = (
-            "The estimated value is an extrapolation: it implies more reward than any row of the data has."
-        )
+        message = "The estimated value is an extrapolation: it implies more reward than any row of the data has."
         warnings.warn(message, DataWarning, stacklevel=2)
     return found
 

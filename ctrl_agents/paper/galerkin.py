@@ -54,9 +54,7 @@ class GalerkinProblem:
         if isinstance(self.space, Discrete):
             self.actions = Choices(scaling.choices, self.obs)
         else:
-            self.actions = PolynomialQuadratic(
-                _doubles(self.space.low.ravel()), _doubles(self.space.high.ravel())
-            )
+            self.actions = PolynomialQuadratic(_doubles(self.space.low.ravel()), _doubles(self.space.high.ravel()))
         self.basis: bases.Basis
         if basis is None:
             self.basis = bases.polynomial_basis(obs.shape[1], 2, self.actions, self.obs.device)
@@ -119,9 +117,7 @@ class GalerkinProblem:
         return (self.features @ _doubles(theta)).numpy()
 
     def greedy(self, theta: ArrayLike, obs: ArrayLike) -> Array:
-        action = self.actions.greedy(
-            self.basis.outputs(_doubles(finite("obs", obs)), _doubles(theta))
-        ).numpy()
+        action = self.actions.greedy(self.basis.outputs(_doubles(finite("obs", obs)), _doubles(theta))).numpy()
         return action + self.space.start if isinstance(self.space, Discrete) else action
 
 
@@ -135,21 +131,14 @@ class BellmanProblem(GalerkinProblem):
 
 
 def from_data(
-    data: Transitions,
-    action_space: Space,
-    beta: float,
-    basis: bases.UserBasis | None = None,
-    *,
-    bellman: bool = False,
+    data: Transitions, action_space: Space, beta: float, basis: bases.UserBasis | None = None, *, bellman: bool = False
 ) -> GalerkinProblem:
     """Algorithm 1's problem, with b = Δs/Δt and Σ = Δs Δsᵀ/Δt on each row. `bellman` gives Q-learning's."""
     if data.terminated.any():
         raise ValueError("the paper's iteration has no notion of termination: use PhiBEQ for this data")
     step, dt = data.next_obs - data.obs, data.intervals[:, None]
     kind, moments = BellmanProblem if bellman else GalerkinProblem, (step / dt, step[:, None], 1 / dt)
-    return kind(
-        data.obs, data.action, np.ones(len(data)), data.reward_rate, moments, action_space, beta, basis
-    )
+    return kind(data.obs, data.action, np.ones(len(data)), data.reward_rate, moments, action_space, beta, basis)
 
 
 def _doubles(array: ArrayLike) -> Tensor:

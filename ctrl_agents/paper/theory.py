@@ -68,9 +68,7 @@ class Theory:
             verdict = f"β = {self.beta:.4g} > C: step size {self.step_size:.4g}, rate {self.rate:.8g}, "
             verdict += f"error factor {self.error_factor:.4g}."
         elif self.lambda1 > 0:
-            verdict = (
-                f"The guarantee does not apply: β = {self.beta:.4g} ≤ C. The iteration may still converge."
-            )
+            verdict = f"The guarantee does not apply: β = {self.beta:.4g} ≤ C. The iteration may still converge."
         else:
             verdict = "The guarantee does not apply: the basis is linearly dependent on these points."
         return "\n".join([*lines, verdict])
@@ -86,17 +84,11 @@ def theory(problem: GalerkinProblem, L: float | None = None) -> Theory:
         return Theory(problem.beta, 0.0, float(spread[-1]), math.inf, math.inf, math.inf, bound, L is None)
     # On the whitened basis, the generalised eigenvalue problems for c₁ and c₂ are plain ones.
     c1, c2 = (
-        math.sqrt(
-            max(0.0, float(torch.linalg.eigvalsh(torch.einsum("knp,n,knq->pq", part, weights, part))[-1]))
-        )
+        math.sqrt(max(0.0, float(torch.linalg.eigvalsh(torch.einsum("knp,n,knq->pq", part, weights, part))[-1])))
         for part in _partials(lambda state: problem.basis(state, action) @ root, obs)
     )
-    every = torch.stack(
-        [problem.basis(obs, a.expand(len(obs), *a.shape)) @ root for a in _action_grid(problem)]
-    )
-    return Theory(
-        problem.beta, float(spread[0]), float(spread[-1]), _c0(every, weights), c1, c2, bound, L is None
-    )
+    every = torch.stack([problem.basis(obs, a.expand(len(obs), *a.shape)) @ root for a in _action_grid(problem)])
+    return Theory(problem.beta, float(spread[0]), float(spread[-1]), _c0(every, weights), c1, c2, bound, L is None)
 
 
 def _thinned(problem: GalerkinProblem) -> tuple[Tensor, Tensor]:
@@ -113,9 +105,7 @@ def _partials(function: Function, obs: Tensor) -> tuple[Tensor, Tensor]:
         return lambda state: jvp(inner, (state,), (axis,))[1]
 
     first = [along(function, axis) for axis in axes]
-    return torch.stack([f(obs) for f in first]), torch.stack(
-        [along(f, axis)(obs) for f in first for axis in axes]
-    )
+    return torch.stack([f(obs) for f in first]), torch.stack([along(f, axis)(obs) for f in first for axis in axes])
 
 
 def _action_grid(problem: GalerkinProblem) -> Tensor:

@@ -47,9 +47,7 @@ class AffineDrift(LinearDrift):
         else:
             rich = torch.cat([super()._features(rows.obs, rows.action), x**3], dim=1)
         steps, added = self._units.tensor(rows.step) / root, rich.shape[1] - k
-        (plain, plain_unseen), (best, best_unseen) = (
-            _squared_errors(root * f, steps) for f in (affine, rich)
-        )
+        (plain, plain_unseen), (best, best_unseen) = (_squared_errors(root * f, steps) for f in (affine, rich))
         significant = n * torch.log(plain / best) > added + 6 * math.sqrt(2 * added)
         return bool((significant & (best_unseen < plain_unseen)).any())
 
@@ -66,7 +64,5 @@ def _squared_errors(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
     halves = list(zip(features.tensor_split(2), targets.tensor_split(2), strict=True))
     grams, moments = [x.T @ x for x, _ in halves], [x.T @ y for x, y in halves]
     seen = targets - features @ (pseudo_inverse(grams[0] + grams[1]) @ (moments[0] + moments[1]))
-    unseen = torch.cat(
-        [y - x @ (pseudo_inverse(grams[1 - k]) @ moments[1 - k]) for k, (x, y) in enumerate(halves)]
-    )
+    unseen = torch.cat([y - x @ (pseudo_inverse(grams[1 - k]) @ moments[1 - k]) for k, (x, y) in enumerate(halves)])
     return seen.square().sum(dim=0), unseen.square().sum(dim=0)

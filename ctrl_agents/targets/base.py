@@ -26,7 +26,7 @@ class Units:
 
     def tensor(self, array: Array) -> Tensor:
         dtype = self.like.dtype if array.dtype.kind == "f" else None
-        return torch.from_numpy(np.require(array, requirements="CW")).to(self.like.device, dtype)
+        return torch.from_numpy(np.require(array, requirements=("C", "W"))).to(self.like.device, dtype)
 
     def user_values(self, values: Tensor) -> Array:
         return self.offset + self.scale * values.cpu().numpy().astype(np.float64)

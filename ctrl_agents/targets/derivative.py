@@ -7,14 +7,7 @@ import torch
 from torch import Tensor
 
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.maths.residual import (
-    Derivatives,
-    Function,
-    Moments,
-    generator,
-    q_target,
-    second_order_weights,
-)
+from ctrl_agents.maths.residual import Derivatives, Function, Moments, generator, q_target, second_order_weights
 from ctrl_agents.plan import Plan
 from ctrl_agents.scaling import Rows
 from ctrl_agents.targets.affine_drift import AffineDrift
@@ -38,9 +31,7 @@ class DerivativeTarget(Target):
         self.kappa = plan.beta + 1 / plan.tau
         self.span = 1 / self.kappa
         self._drift = (
-            drift
-            if diffusion == "centered" or (diffusion == "none" and isinstance(drift, AffineDrift))
-            else None
+            drift if diffusion == "centered" or (diffusion == "none" and isinstance(drift, AffineDrift)) else None
         )
         self._derivatives, self._diffuses, self._order = derivatives, diffusion != "none", order
 

@@ -30,9 +30,7 @@ class Events:
 
     def find(self, data: Transitions, drift: Drift, rng: np.random.Generator) -> None:
         scaling, tau = self._plan.scaling, self._plan.tau
-        jumped = [
-            scaling.jumps((c.next_obs - c.obs) / scaling.obs_scale, c.intervals) for c in data.chunks(65_536)
-        ]
+        jumped = [scaling.jumps((c.next_obs - c.obs) / scaling.obs_scale, c.intervals) for c in data.chunks(65_536)]
         happened = data.terminated | np.concatenate(jumped)
         events, ordinary = np.flatnonzero(happened), np.flatnonzero(~happened)
         copies = np.maximum(tau / data.intervals[events] - 1, 0)
@@ -47,12 +45,8 @@ class Events:
         surprise = rows.step - dt * velocity
         ahead = dt + rng.random(dt.shape) * (tau - dt)
         places = rows.obs + ahead * velocity + np.sqrt(ahead / dt) * surprise * ~rows.jump[:, None]
-        points = np.vstack(
-            [self._points(places, rows.action), self._points(plain.obs + plain.step, plain.action)]
-        )
-        self.restore(
-            {"points": points, "ends": rows.terminated, "leap": surprise, "rate": rows.rate, "dt": rows.dt}
-        )
+        points = np.vstack([self._points(places, rows.action), self._points(plain.obs + plain.step, plain.action)])
+        self.restore({"points": points, "ends": rows.terminated, "leap": surprise, "rate": rows.rate, "dt": rows.dt})
 
     def _points(self, obs: Array, action: Array) -> Array:
         return np.hstack([obs, ACTION_WEIGHT * self._plan.scaling.action_inputs(action)])

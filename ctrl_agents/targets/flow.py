@@ -28,9 +28,7 @@ class FlowTarget(Target):
 
     kappa: float
 
-    def __init__(
-        self, plan: Plan, units: Units, drift: Drift, diffusion: str, *, confine: bool, paired: bool
-    ) -> None:
+    def __init__(self, plan: Plan, units: Units, drift: Drift, diffusion: str, *, confine: bool, paired: bool) -> None:
         super().__init__(plan, units)
         self.kappa = plan.beta + 1 / plan.tau
         self.span = 1 / self.kappa
@@ -56,9 +54,7 @@ class FlowTarget(Target):
 
     def _widen(self, rows: Rows) -> None:
         seen = np.concatenate([rows.obs.T, (rows.obs + rows.step).T], axis=1).copy()
-        self._range = np.array(
-            [np.minimum(self._range[0], seen.min(1)), np.maximum(self._range[1], seen.max(1))]
-        )
+        self._range = np.array([np.minimum(self._range[0], seen.min(1)), np.maximum(self._range[1], seen.max(1))])
 
     def prepare(self, data: Transitions, index: Array, rows: Rows) -> Batch:
         tau, beta = self.plan.tau, self.plan.beta
@@ -91,9 +87,7 @@ class FlowTarget(Target):
             return centre[:, None], np.ones((len(dt), 1))
         spread = np.sqrt(tau / dt) * (rows.step - dt * drift)
         signs = SIGNS if self._paired else SIGNS[:1]
-        return centre[:, None] + signs[:, None] * spread[:, None], np.full(
-            (len(dt), len(signs)), 1 / len(signs)
-        )
+        return centre[:, None] + signs[:, None] * spread[:, None], np.full((len(dt), len(signs)), 1 / len(signs))
 
     def _along_increment(self, rows: Rows) -> tuple[Array, Array]:
         """The raw moments with no model. One weight is negative for τ > Δt, which can be unstable."""
@@ -102,12 +96,7 @@ class FlowTarget(Target):
 
     def state(self, *, replay: bool) -> dict[str, Any]:
         events = self._events.state() if replay else {}
-        return {
-            "drift": self._drift.state(),
-            "range": self._range,
-            "stretched": self._stretched,
-            "events": events,
-        }
+        return {"drift": self._drift.state(), "range": self._range, "stretched": self._stretched, "events": events}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._drift.restore(state["drift"])

@@ -65,9 +65,7 @@ class Evaluation(Periodic):
 
     def __call__(self, agent: Agent) -> bool:
         if agent.env is not None and agent.env.unwrapped is self._env.unwrapped and agent.num_timesteps:
-            raise ValueError(
-                "Evaluation needs an env of its own: it would reset the one that the agent trains on"
-            )
+            raise ValueError("Evaluation needs an env of its own: it would reset the one that the agent trains on")
         if not self._due(agent):
             return True
         return self.measure(agent).mean < self._stop_at and self._since_best < self._patience

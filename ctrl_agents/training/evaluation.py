@@ -35,18 +35,10 @@ class Score:
         return self.mean - half, self.mean + half
 
     def summary(self) -> dict[str, Any]:
-        return {
-            "return": self.mean,
-            "return_interval": self.interval,
-            **self.errors,
-            "control_dt": self.control_dt,
-        }
+        return {"return": self.mean, "return_interval": self.interval, **self.errors, "control_dt": self.control_dt}
 
     def metrics(self) -> dict[str, float]:
-        return {
-            "eval/mean_reward": self.mean,
-            **{f"eval/{name}": error for name, error in self.errors.items()},
-        }
+        return {"eval/mean_reward": self.mean, **{f"eval/{name}": error for name, error in self.errors.items()}}
 
 
 def evaluate(
@@ -67,9 +59,7 @@ def evaluate(
     agent.require_fit(env)
     if sde := plain_sde_env(env):
         control_dt = sde.dt if control_dt is None else control_dt
-        returns = episode_returns(
-            sde, policy, 200 if episodes is None else episodes, control_dt=control_dt, seed=seed
-        )
+        returns = episode_returns(sde, policy, 200 if episodes is None else episodes, control_dt=control_dt, seed=seed)
         return Score(returns, control_dt, sde.errors(policy, agent.beta, control_dt) if agent.beta else {})
     if control_dt not in (None, agent.dt):
         raise ValueError("control_dt can be chosen only on an SDEEnv with no wrappers")
@@ -84,6 +74,4 @@ def _episode_return(agent: Agent, env: gym.Env, seed: int) -> float:
         total += float(reward)
         if terminated or truncated:
             return total
-    raise ValueError(
-        f"an episode ran past {MAX_EPISODE_STEPS:,} steps: wrap the env in gymnasium.wrappers.TimeLimit"
-    )
+    raise ValueError(f"an episode ran past {MAX_EPISODE_STEPS:,} steps: wrap the env in gymnasium.wrappers.TimeLimit")

@@ -28,9 +28,7 @@ def record_pictures(agent: Agent, data: Transitions, env: gym.Env | None) -> Non
     learned = agent.value(obs), agent.act(obs, deterministic=True)
     for k, title in enumerate(("value", "policy")):
         curves = {"learned": learned[k], **({"exact": truth[k]} if truth else {})}
-        figure = _draw(
-            title, axes, names, {name: y.reshape(len(state), -1)[:, 0] for name, y in curves.items()}
-        )
+        figure = _draw(title, axes, names, {name: y.reshape(len(state), -1)[:, 0] for name, y in curves.items()})
         agent.logger.writer.add_image(f"pictures/{title}", figure, agent.step, dataformats="HWC")
 
 
@@ -47,13 +45,8 @@ def _draw(title: str, axes: list[Array], names: list[str], curves: dict[str, Arr
         plot.set(xlabel=labels[0], ylabel=title)
         plot.legend()
     else:
-        shared: dict[str, Any] = {
-            "vmin": min(map(np.min, curves.values())),
-            "vmax": max(map(np.max, curves.values())),
-        }
-        for plot, (name, values) in zip(
-            figure.subplots(1, len(curves), squeeze=False)[0], curves.items(), strict=True
-        ):
+        shared: dict[str, Any] = {"vmin": min(map(np.min, curves.values())), "vmax": max(map(np.max, curves.values()))}
+        for plot, (name, values) in zip(figure.subplots(1, len(curves), squeeze=False)[0], curves.items(), strict=True):
             figure.colorbar(plot.pcolormesh(*axes, values.reshape(POINTS, POINTS), **shared))
             plot.set(title=f"{name} {title}", xlabel=labels[0], ylabel=labels[1])
     canvas = FigureCanvasAgg(figure)

@@ -20,9 +20,7 @@ class Trainer:
     STUDY_EVERY = 512  # updates; less often once the buffer is large
     REUSE, POOL_SAMPLES = 4, 8  # online, a prepared row is drawn about 4 times over 8 blocks
     OFFLINE_TARGET_RATE, ONLINE_TARGET_RATE = 0.05, 0.02
-    AVERAGED = (
-        1000  # online, the policy averages the weights of the last tenth of the updates, up to this many
-    )
+    AVERAGED = 1000  # online, the policy averages the weights of the last tenth of the updates, up to this many
     SETTLING = 2000  # online, the step size falls like 1/√t after this many updates
 
     def __init__(self, learner: Learner, rng: np.random.Generator) -> None:
@@ -85,17 +83,12 @@ class Trainer:
             yield self._draw(table)
 
     def _table(self, data: Transitions, index: Array) -> Batch:
-        parts = [
-            self._prepare(data, index[start : start + BLOCK_ROWS])
-            for start in range(0, len(index), BLOCK_ROWS)
-        ]
+        parts = [self._prepare(data, index[start : start + BLOCK_ROWS]) for start in range(0, len(index), BLOCK_ROWS)]
         return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
     def _draw(self, table: Batch) -> Batch:
         index = self._rng.integers(len(table["obs"]), size=self._per_block * self._batch_size)
-        return {
-            name: column.index_select(0, self.learner.units.tensor(index)) for name, column in table.items()
-        }
+        return {name: column.index_select(0, self.learner.units.tensor(index)) for name, column in table.items()}
 
     def online(self, buffer: ReplayBuffer) -> None:
         """Take one update on a buffer that is still growing."""

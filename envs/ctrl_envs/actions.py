@@ -8,13 +8,19 @@ from gymnasium.spaces import Box, Discrete, Space
 from ctrl_envs.checks import Array, finite
 
 ActionSpace = Box | Discrete
+MAX_CHOICES, MAX_ACTIONS = 1024, 32
 
 
 def supported(space: Space) -> ActionSpace:
     """Return `space`, if it is Discrete or a Box of floats."""
-    if isinstance(space, Discrete) or (isinstance(space, Box) and np.issubdtype(space.dtype, np.floating)):
+    if isinstance(space, Discrete) and space.n <= MAX_CHOICES:
         return space
-    raise ValueError(f"unsupported action space {space}: use Discrete, or a Box of floats")
+    if isinstance(space, Box) and np.issubdtype(space.dtype, np.floating) and space.low.size <= MAX_ACTIONS:
+        return space
+    raise ValueError(
+        f"unsupported action space {space}: use Discrete with up to {MAX_CHOICES:,} actions, or a Box of up to "
+        f"{MAX_ACTIONS} floats"
+    )
 
 
 def action_rows(space: ActionSpace, action: Any, n: int) -> Array:

@@ -51,9 +51,7 @@ class Behaviour:
 class Uniform(Behaviour):
     """Actions uniform over the space, or over (low, high) if `limits` is given, as an unbounded Box needs."""
 
-    def __init__(
-        self, correlation_time: float = 0.0, limits: tuple[ArrayLike, ArrayLike] | None = None
-    ) -> None:
+    def __init__(self, correlation_time: float = 0.0, limits: tuple[ArrayLike, ArrayLike] | None = None) -> None:
         super().__init__(correlation_time)
         self._limits = None if limits is None else finite("limits", limits)
 

@@ -15,12 +15,7 @@ class DoubleWellEnv(SDEEnv):
     """
 
     def __init__(
-        self,
-        discrete: bool = False,
-        sigma: float = 0.3,
-        dt: float = 0.05,
-        discount_rate: float = 0.5,
-        **options: Any,
+        self, discrete: bool = False, sigma: float = 0.3, dt: float = 0.05, discount_rate: float = 0.5, **options: Any
     ) -> None:
         super().__init__(
             SDE(_drift, positive("sigma", sigma, or_zero=True), max_step=0.01),

@@ -125,9 +125,7 @@ class SDEEnv(gym.Env[Array, Any]):
         """A policy's errors against the exact solution, by name. Empty where none is known."""
         return {}
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Start an episode, at `options["state"]` if that is given."""
         super().reset(seed=seed)
         if options and "state" in options:

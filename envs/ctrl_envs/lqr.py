@@ -54,9 +54,7 @@ class LQREnv(SDEEnv):
 
     def problem(self, beta: float | None = None) -> LQRProblem:
         """The exact solutions, for the env's discount rate unless another is given."""
-        return LQRProblem(
-            self.sde, self.Q, self.R, positive("beta", self.discount_rate if beta is None else beta)
-        )
+        return LQRProblem(self.sde, self.Q, self.R, positive("beta", self.discount_rate if beta is None else beta))
 
     def solution(self, state: Array, beta: float) -> tuple[Array, Array]:
         """The value is that with no action limit."""
@@ -89,9 +87,7 @@ def _weights(name: str, value: ArrayLike, size: int) -> Array:
     if matrix.shape in ((), (size,)):
         matrix = matrix * np.eye(size)
     if matrix.shape != (size, size):
-        raise ValueError(
-            f"{name} must be a number, {size} numbers or {size}×{size}, got shape {matrix.shape}"
-        )
+        raise ValueError(f"{name} must be a number, {size} numbers or {size}×{size}, got shape {matrix.shape}")
     matrix = (matrix + matrix.T) / 2
     if np.linalg.eigvalsh(matrix).min() < -1e-12 * np.abs(matrix).max():
         raise ValueError(f"{name} must be positive semidefinite: the reward rate is −(sᵀQs + aᵀRa)")

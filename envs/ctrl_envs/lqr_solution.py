@@ -64,9 +64,7 @@ class LQRProblem:
         if np.abs(np.linalg.eigvals(closed)).max() >= 1:
             return QuadraticValue(np.zeros_like(self.Q), math.inf)
         held = self.sde.held_generator
-        step_cost = gramian(
-            held.T - 0.5 * self.beta * np.eye(len(held)), linalg.block_diag(self.Q, self.R), h
-        )
+        step_cost = gramian(held.T - 0.5 * self.beta * np.eye(len(held)), linalg.block_diag(self.Q, self.R), h)
         lift = np.vstack([np.eye(len(F)), -gain])
         P = linalg.solve_discrete_lyapunov(closed.T, lift.T @ step_cost @ lift)
         # The discounted integral of the state's covariance within one step, by parts.

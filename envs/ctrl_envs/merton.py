@@ -26,9 +26,7 @@ class Wealth(SDE):
 
     def step(self, state: Array, control: Array, dt: float, rng: np.random.Generator) -> Array:
         spread = control * self.sigma * np.sqrt(dt)
-        return state * np.exp(
-            self.growth(control) * dt - spread**2 / 2 + spread * rng.standard_normal(state.shape)
-        )
+        return state * np.exp(self.growth(control) * dt - spread**2 / 2 + spread * rng.standard_normal(state.shape))
 
 
 class MertonEnv(SDEEnv):
@@ -71,10 +69,9 @@ class MertonEnv(SDEEnv):
 
     def errors(self, policy: Policy, beta: float, control_dt: float) -> dict[str, float]:
         """The root-mean-square error of the share over the start states, relative to the best share."""
-        shares = policy(np.linspace(*self.start, 21))
+        shares = policy(np.linspace(self.start[0], self.start[1], 21))
         return {
-            "allocation_error": float(np.sqrt(np.mean((shares - self.optimal_share) ** 2)))
-            / (self.optimal_share or 1)
+            "allocation_error": float(np.sqrt(np.mean((shares - self.optimal_share) ** 2))) / (self.optimal_share or 1)
         }
 
 

@@ -18,12 +18,7 @@ class OscillatorEnv(SDEEnv):
     """
 
     def __init__(
-        self,
-        discrete: bool = False,
-        sigma: float = 0.2,
-        dt: float = 0.05,
-        discount_rate: float = 0.3,
-        **options: Any,
+        self, discrete: bool = False, sigma: float = 0.2, dt: float = 0.05, discount_rate: float = 0.3, **options: Any
     ) -> None:
         super().__init__(
             SDE(_drift, [[0.0], [positive("sigma", sigma, or_zero=True)]], max_step=0.01),

@@ -21,12 +21,7 @@ class PendulumEnv(SDEEnv):
     """
 
     def __init__(
-        self,
-        discrete: bool = True,
-        sigma: float = 0.5,
-        dt: float = 0.05,
-        discount_rate: float = 0.5,
-        **options: Any,
+        self, discrete: bool = True, sigma: float = 0.5, dt: float = 0.05, discount_rate: float = 0.5, **options: Any
     ) -> None:
         noise = [[0.0], [positive("sigma", sigma, or_zero=True)]]
         super().__init__(

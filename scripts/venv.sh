@@ -3,14 +3,14 @@ root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
 use_venv() {
     local venv="$root/.venv" stamp wanted
-    stamp="$venv/installed-${1:-base}"
+    stamp="$venv/installed-$1"
     wanted=$(cat "$root/pyproject.toml" "$root/constraints.txt" | cksum)
     if [ ! -x "$venv/bin/pip" ]; then
         "${PYTHON:-python3}" -m venv "$venv"
     fi
     if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
         echo "Installing into $venv ..." >&2
-        (cd "$root" && "$venv/bin/python" -m pip install --quiet -c constraints.txt -e ".${1:+[$1]}")
+        (cd "$root" && "$venv/bin/python" -m pip install --quiet -c constraints.txt -e ".[$1]")
         echo "$wanted" >"$stamp"
     fi
     export PATH="$venv/bin:$PATH"

@@ -16,9 +16,9 @@ from ctrl_agents.cli.log_source import value_on_log
 from ctrl_agents.cli.problem import Problem
 from ctrl_agents.errors import DataWarning, DivergenceError
 from ctrl_agents.learners.deep import DeepLearner
-from ctrl_agents.training.callbacks import Checkpoint, Evaluation
+from ctrl_agents.monitoring.callbacks import Checkpoint, Evaluation
+from ctrl_agents.monitoring.pictures import record_pictures
 from ctrl_agents.training.loop import Callback
-from ctrl_agents.training.pictures import record_pictures
 
 AGENTS: dict[str, type[Agent]] = {"phibe_q": PhiBEQ, "q_learning": QLearning, "advantage_updating": AdvantageUpdating}
 AGENT, CHECKPOINT = "agent.safetensors", "checkpoint.safetensors"

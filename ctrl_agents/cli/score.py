@@ -13,7 +13,7 @@ from ctrl_agents.cli.log_source import read_log, value_on_log
 from ctrl_agents.cli.run_folder import stored_config
 from ctrl_agents.cli.saved import agent_file, open_agent
 from ctrl_agents.cli.sources import make_env
-from ctrl_agents.training.evaluation import evaluate
+from ctrl_agents.monitoring.evaluation import evaluate
 
 
 def score(given: DictConfig) -> None:

@@ -45,7 +45,7 @@ class DeepLearner(Learner):
     default_steps = 8000
     RATE = 2e-3
     SHRINK = 0.75
-    VALUE_STRIDES = 10  # values differ between states by about the reward of this many strides
+    VALUE_STRIDES = 3  # the unit of value: the reward's spread, earned for this many strides
 
     def __init__(self, parts: Parts) -> None:
         super().__init__(parts)

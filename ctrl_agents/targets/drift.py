@@ -71,7 +71,7 @@ class LinearDrift(Drift):
 class NetworkDrift(Drift):
     """A second network. Its outputs are the drift per stride, which is of order 1 in any units."""
 
-    BATCH, RATE = 512, 5e-3
+    BATCH, RATE = 512, 1e-2
     OFFLINE_ROUNDS, ONLINE_ROUNDS = 100, 30  # of 20 batches each
 
     def __init__(self, scaling: Scaling, stride: float, units: Units, rng: np.random.Generator) -> None:

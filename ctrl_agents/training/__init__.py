@@ -1,1 +1,1 @@
-"""The loops, and what watches them."""
+"""Batches, schedules, the loops and the logger."""

@@ -1,0 +1,1 @@
+"""Scoring an agent while it learns, and afterwards."""

@@ -26,9 +26,12 @@ class GreedyPolicy(torch.nn.Module):
     def forward(self, obs: Tensor) -> Tensor:
         learner, space, scaling = self._learner, self._learner.space, self._learner.plan.scaling
         obs = obs.double()
-        scaled = ((obs - obs.new_tensor(scaling.obs_mean)) / obs.new_tensor(scaling.obs_scale)).to(
-            learner.units.like.dtype
-        )
+        scaled = (obs - obs.new_tensor(scaling.obs_mean)) / obs.new_tensor(scaling.obs_scale)
+        if learner.confined:
+            scaled = torch.minimum(
+                torch.maximum(scaled, obs.new_tensor(scaling.seen[0])), obs.new_tensor(scaling.seen[1])
+            )
+        scaled = scaled.to(learner.units.like.dtype)
         if not isinstance(space, Box):
             return learner.greedy(scaled) + int(space.start)
         if learner.options.actor:

@@ -61,7 +61,7 @@ class QFunction:
         space = self.action_space
         if self._learner:
             scaling = self._learner.plan.scaling
-            action = scaling.user_action(self._learner.greedy_rows(scaling.obs(rows)))
+            action = scaling.user_action(self._learner.greedy_rows(self._learner.inputs(rows)))
             if not scaling.choices and math.isnan(action.sum()):
                 raise ValueError("obs is so far beyond the data that Q overflows there")
             return action
@@ -75,7 +75,7 @@ class QFunction:
         rows, single = self._rows(obs)
         values = np.zeros(len(rows))
         if learner := self._learner:
-            scaled = learner.units.tensor(learner.plan.scaling.obs(rows))
+            scaled = learner.units.tensor(learner.inputs(rows))
             values = learner.units.user_values(torch.cat([learner.value(part) for part in scaled.split(CHUNK)]))
         return values[0, ...] if single else values
 
@@ -100,7 +100,9 @@ class QFunction:
         scaling, units = learner.plan.scaling, learner.units
         parts = []
         for obs, taken in zip(
-            units.tensor(scaling.obs(rows)).split(CHUNK), units.tensor(scaling.action(action)).split(CHUNK), strict=True
+            units.tensor(learner.inputs(rows)).split(CHUNK),
+            units.tensor(scaling.action(action)).split(CHUNK),
+            strict=True,
         ):
             q = learner.q(obs, taken)
             if learner.target.kappa:

@@ -1,4 +1,4 @@
-"""The units that an agent works in, chosen once from its first data."""
+"""The units that an agent works in, chosen once from its first data, and the range that it has seen."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -45,6 +45,7 @@ class Scaling:
     dt: float  # the median
     jump_size: Array  # the scaled |Δs| over `dt` above which a step counts as a jump
     pinned: Array  # Box actions that never vary in the data, while others do; the policy leaves them be
+    seen: Array  # the lowest and highest scaled states so far, (2, d); the only part that changes
 
     @classmethod
     def of(cls, data: Transitions, space: ActionSpace) -> Self:
@@ -75,11 +76,20 @@ class Scaling:
             rate_scale=1.0,
             dt=1.0,
             jump_size=np.full(states, np.inf),
+            seen=np.zeros((2, states)),
             pinned=np.zeros(action_mean.shape, bool),
         )
 
     def obs(self, obs: Array) -> Array:
         return (obs - self.obs_mean) / self.obs_scale
+
+    def widen(self, rows: Rows) -> None:
+        states = np.concatenate([rows.obs, rows.obs + rows.step, self.seen]).T.copy()  # long rows reduce quickly
+        self.seen = np.array([states.min(axis=1), states.max(axis=1)])
+
+    def confine(self, obs: Array) -> Array:
+        """The nearest scaled states within the range of the data."""
+        return np.minimum(np.maximum(obs, self.seen[0]), self.seen[1])
 
     def user_obs(self, obs: Array) -> Array:
         return obs * self.obs_scale + self.obs_mean

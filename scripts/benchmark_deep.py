@@ -65,11 +65,11 @@ def hjb() -> None:
 
 def online_fine(seed: int) -> list[float]:
     agent = PhiBEQ(PendulumEnv(dt=0.001), seed=seed)
-    return [pendulum_score(greedy(agent.learn(1000 * seconds)), 0.001) for seconds in (100, 100, 100, 200, 1000)]
+    return [pendulum_score(greedy(agent.learn(1000 * seconds)), 0.001) for seconds in (50, 50, 100, 100)]
 
 
 def online() -> None:
-    """the pendulum at dt = 0.001, after 100, 200, 300, 500 and 1,500 s of simulated time"""
+    """the pendulum at dt = 0.001, after 50, 100, 200 and 300 s of simulated time"""
     for seed, scores in enumerate(in_parallel(online_fine, zip(range(3)))):
         show(f"seed {seed}", scores)
 
@@ -119,7 +119,7 @@ def narrow() -> None:
         "the controller", [episode_returns(OscillatorEnv(dt=0.01), lambda s: weak_damping(s).clip(-1, 1)).mean()], ".2f"
     )
     for cls in (PhiBEQ, QLearning):
-        for options in ({}, {"conservative": 1.0}, {"behavior_cloning": 1.0}):
+        for options in ({}, {"conservative": 0.1}, {"conservative": 1.0}, {"behavior_cloning": 1.0}):
             show(
                 f"{cls.__name__} {options}",
                 in_parallel(on_narrow_data, [(cls, options, seed) for seed in range(3)]),

@@ -76,6 +76,15 @@ def test_termination_is_a_boundary_condition(prize):
     assert agent.act([[-0.5], [0.5]], True).tolist() == [0, 1]
 
 
+def test_a_curved_boundary_is_found_too():
+    options = {"action_space": Discrete(1), "region": ([-1, -1], [1, 1]), "dt": 0.002, "discount_rate": 1}
+    env = SDEEnv(lambda s, a: s, 0, lambda s, a: np.ones(len(s)), terminal=lambda s: (s**2).sum(axis=1) > 1, **options)
+    data = collect(env, 100_000, seed=0)
+    agent = fitted(env, data[(data.obs**2).sum(axis=1) < 1], steps=4000)
+    radius = np.array([0.3, 0.6, 0.9])  # the circle is reached after −log(radius), so V = 1 − radius
+    np.testing.assert_allclose(agent.value(np.outer(radius, [0.7071, 0.7071])), 1 - radius, atol=0.08)
+
+
 def test_a_constant_hazard_adds_to_the_discount_rate():
     env = line(lambda s, a: -s + 0 * a, lambda s, a: np.ones(len(s)))
     data = collect(env, 200_000, seed=0)

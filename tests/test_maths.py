@@ -73,6 +73,8 @@ def test_quadratic_heads_against_autograd_and_search(kind, m):
     torch.testing.assert_close(model.slope(out, action), torch.autograd.grad(model.q(out, action).sum(), out)[0])
     out = out.detach()
     torch.testing.assert_close(model.best(out), model.q(out, tensor(model.greedy_array(out.numpy()))))
+    assert (model.best(out) - model.q(out, model.near_greedy(out))).mean() < 0.02
+    np.testing.assert_allclose([model.greedy_array(row[None].numpy())[0] for row in out], model.greedy(out), atol=1e-9)
     for _ in range(200):
         assert (model.q(out, tensor(rng.uniform(-1, 1, (50, m)))) <= model.best(out) + 1e-12).all()
 

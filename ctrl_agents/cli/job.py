@@ -82,7 +82,7 @@ class Job:
         if self._problem.env is None:
             return None
         settings, online = self._config.eval, self._problem.data is None
-        steps = self._config.steps or (ONLINE_STEPS if online else DeepLearner.default_steps)
+        steps = self._config.steps or (ONLINE_STEPS if online else DeepLearner.STEPS)
         evaluation = Evaluation(
             self._problem.env,
             settings.every or (1 if self._solves else max(1, steps // EVALUATIONS)),

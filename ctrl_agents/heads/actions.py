@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctrl_agents.maths.box_qp import concavity_shift, maximise
+from ctrl_agents.maths.box_qp import concavity_shift, maximise, nearly_maximise
 from ctrl_agents.maths.regression import monomial_table, monomials
 from ctrl_envs.checks import Array
 
@@ -139,6 +139,17 @@ class FactoredQuadratic(Quadratic):
     def slope(self, out: Tensor, action: Tensor) -> Tensor:
         turned = (self._factor(out) * action[:, :, None]).sum(dim=1, keepdim=True)
         return torch.cat([torch.ones_like(out[:, :1]), action, (action[:, :, None] * -turned).flatten(1)], dim=1)
+
+    def near_greedy(self, out: Tensor) -> Tensor:
+        return nearly_maximise(*self.concave_parts(out), self.low, self.high)
+
+    def greedy_array(self, out: Array) -> Array:
+        if len(out) == 1:  # one row whose peak lies inside the box needs no search
+            factor = out[0, 1 + self.m :].reshape(self.m, self.m)
+            peak = np.linalg.solve(factor @ factor.T + self.FLOOR * np.eye(self.m), out[0, 1 : 1 + self.m])
+            if (peak >= self.low.cpu().numpy()).all() and (peak <= self.high.cpu().numpy()).all():
+                return peak[None]
+        return super().greedy_array(out)
 
 
 class FactoredParabola(FactoredQuadratic):

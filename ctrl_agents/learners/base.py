@@ -16,7 +16,7 @@ from ctrl_agents.heads.actions import ActionModel
 from ctrl_agents.heads.bases import UserBasis
 from ctrl_agents.options import Options
 from ctrl_agents.plan import Plan
-from ctrl_agents.scaling import Rows
+from ctrl_agents.scaling import SAMPLE, Rows
 from ctrl_agents.targets.base import Batch, Target, Units
 from ctrl_agents.targets.drift import Drift
 from ctrl_envs.actions import ActionSpace
@@ -44,11 +44,17 @@ class Learner:
     actions: ActionModel
     learning_rate: float
     default_steps: int
+    confined = False  # whether a state beyond the data is read as the nearest one within it
 
     def __init__(self, parts: Parts) -> None:
         self.plan, self.options, self.space = parts.plan, parts.options, parts.action_space
         self.loss = 0.0  # the last batch's mean squared error
         self.last_q = torch.zeros(1)
+
+    def inputs(self, obs: Array) -> Array:
+        """The user's states as this learner takes them."""
+        scaling = self.plan.scaling
+        return scaling.confine(scaling.obs(obs)) if self.confined else scaling.obs(obs)
 
     def outputs(self, obs: Tensor) -> Tensor:
         """The rows from which `actions` reads Q(s, ·)."""
@@ -90,10 +96,12 @@ class Learner:
 
     def study(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
         """Look at the data as a whole: before a fit, and now and then as a buffer grows."""
+        self.notice(self.plan.scaling.rows(data.subset(SAMPLE if offline else 2000, rng)))
         self.target.study(data, rng, offline=offline)
 
     def notice(self, rows: Rows) -> None:
         """Take note of rows that are about to be trained on."""
+        self.plan.scaling.widen(rows)
 
     def update(self, batch: Batch, pace: float) -> None:
         """One gradient step, at `pace` times the learning rate."""
@@ -104,7 +112,7 @@ class Learner:
 
     def verify(self, data: Transitions, rng: np.random.Generator, *, finished: bool) -> None:
         """Check the result of a run. `finished` says that it was long enough to have converged."""
-        obs = self.units.tensor(self.plan.scaling.obs(data.subset(1024, rng).obs))
+        obs = self.units.tensor(self.inputs(data.subset(1024, rng).obs))
         self._require_sane(float(self.value(obs).square().mean()))
 
     def _error(self, q: Tensor, goal: Tensor) -> Tensor:

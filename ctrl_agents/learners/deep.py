@@ -11,6 +11,7 @@ from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.heads.actions import Choices, FactoredParabola, FactoredQuadratic
 from ctrl_agents.heads.network import Adam, Network, overwrite
 from ctrl_agents.learners.base import Learner, Parts
+from ctrl_agents.plan import HORIZON
 from ctrl_agents.scaling import Rows
 from ctrl_agents.targets.base import Units
 from ctrl_agents.targets.drift import NetworkDrift
@@ -42,7 +43,8 @@ class Model:
 
 
 class DeepLearner(Learner):
-    default_steps = 8000
+    STEPS = 8000
+    confined = True
     RATE = 2e-3
     SHRINK = 0.75
     VALUE_STRIDES = 3  # the unit of value: the reward's spread, earned for this many strides
@@ -56,6 +58,9 @@ class DeepLearner(Learner):
         self._rng, self._states = parts.rng, len(scaling.obs_mean)
         self.target = parts.make_target(plan, self.units, NetworkDrift(scaling, plan.stride, self.units, parts.rng))
         self.learning_rate = self.options.learning_rate or self.RATE
+        # Values need many backups when the horizon is many strides long, and twins take turns.
+        horizons = min(max(1.0, 1 / (HORIZON * plan.beta * plan.stride)), 3.0)
+        self.default_steps = round(self.STEPS * horizons) * (2 if plan.twin_q and not self.options.actor else 1)
         self._models: dict[str, Model] = {}
         self._bounds = [0.0, 0.0]
         self._gains = np.ones(self._states)
@@ -99,6 +104,7 @@ class DeepLearner(Learner):
 
     def notice(self, rows: Rows) -> None:
         """No value can lie beyond the extreme reward rates earned for ever, or 0 if episodes can end."""
+        super().notice(rows)
         rates = [rows.rate.min(), rows.rate.max(), *([0.0] if rows.terminated.any() else [])]
         horizons = 1 / self.plan.beta + np.array([0.0, rows.dt.max()])  # the second covers the discrete sum
         values = (np.outer(rates, horizons) - self.units.offset) / self.units.scale

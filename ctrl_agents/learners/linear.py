@@ -69,6 +69,7 @@ class LinearLearner(Learner):
         return self.basis.outputs(obs, self.theta)
 
     def notice(self, rows: Rows) -> None:
+        super().notice(rows)
         self._largest_rate = max(self._largest_rate, float(np.abs(rows.rate).max()))
 
     def study(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
@@ -84,7 +85,6 @@ class LinearLearner(Learner):
         if self.options.basis == "rbf":  # a bump that the data hardly touches would get huge steps
             gram.diagonal().add_(0.05 * gram.diagonal().mean())
         self._preconditioner = pseudo_inverse(gram)
-        self.notice(rows)
         super().study(data, rng, offline=offline)
 
     def update(self, batch: Batch, pace: float) -> None:

@@ -70,3 +70,17 @@ def maximise_by_enumeration(g: Tensor, P: Tensor, low: Tensor, high: Tensor) -> 
     action = torch.minimum(torch.maximum(rows[..., m], low), high)
     height = (action * (g - 0.5 * (P * action[:, :, None]).sum(dim=3))).sum(dim=2)
     return action.gather(1, height.argmax(dim=1)[:, None, None].expand(-1, 1, m))[:, 0]
+
+
+def nearly_maximise(g: Tensor, P: Tensor, low: Tensor, high: Tensor, sweeps: int = 2) -> Tensor:
+    """A quicker `maximise` for training: the free peak, clipped, and then improved one action at a time.
+
+    It is exact where no bound holds or P is diagonal, and otherwise a little below the max.
+    """
+    action = torch.linalg.solve_ex(P, g)[0].clamp(low, high).T.contiguous()
+    diagonal = P.diagonal(dim1=1, dim2=2)
+    peaks, couplings = (g / diagonal).T.contiguous(), (P / diagonal[:, :, None]).permute(1, 2, 0).contiguous()
+    columns = list(zip(action, peaks, couplings, low.tolist(), high.tolist(), strict=True))
+    for one, peak, coupling, least, most in columns * sweeps:
+        one.add_(peak - (coupling * action).sum(dim=0)).clamp_(least, most)
+    return action.T

@@ -50,8 +50,8 @@ class PolicyValue:
         return f"PolicyValue({self.estimate:.5g}, {self.confidence:.0%} interval [{low:.5g}, {high:.5g}])"
 
     def _scaled(self, obs: Any) -> Tensor:
-        scaling = self._learner.plan.scaling
-        return self._learner.units.tensor(scaling.obs(_flat_rows("obs", obs, len(scaling.obs_mean))))
+        learner = self._learner
+        return learner.units.tensor(learner.inputs(_flat_rows("obs", obs, len(learner.plan.scaling.obs_mean))))
 
     def _half_width(self, obs: Any, *, averaged: bool) -> Array:
         shifts = self._fit.deviations(self._scaled(obs), averaged=averaged).cpu().numpy()

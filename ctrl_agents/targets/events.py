@@ -1,10 +1,14 @@
 """Terminations and jumps that a step along the flow would run into.
 
 A step of length τ crosses a boundary τ/Δt times as often as a logged row does, and the fitted drift knows of
-no boundary. So each row that ended or jumped leaves markers along the path that it would have followed for
-the rest of τ, as densely as ordinary rows mark where they arrived. A probe whose nearest marker is such a
-ghost takes that row's outcome. Behind a wall there are only ghosts; where an event strikes at random, the
-share of ghosts is its probability over τ.
+no boundary. Two records of the data fill that gap.
+
+Walls: where several rows terminated beyond every live value of one state, that value is a wall.
+
+Markers, for all other events: each row that ended or jumped leaves ghosts along the path that it would have
+followed for the rest of τ, as densely as ordinary rows mark where they arrived. A probe whose nearest marker
+is a ghost takes that row's outcome. Behind a boundary there are only ghosts; where an event strikes at
+random, the share of ghosts is its probability over τ.
 """
 
 from typing import Any
@@ -19,6 +23,7 @@ from ctrl_agents.targets.drift import Drift
 from ctrl_envs.checks import Array
 
 MARKERS = 30_000
+WALL_ROWS = 2
 ACTION_WEIGHT = 0.2  # the action counts in the distance, but less than the state
 
 
@@ -26,18 +31,19 @@ class Events:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._markers: dict[str, Array] = {}
+        self._walls: list[dict[str, Any]] = []
         self._tree: KDTree | None = None
 
     def find(self, data: Transitions, drift: Drift, rng: np.random.Generator) -> None:
         scaling, tau = self._plan.scaling, self._plan.tau
         jumped = [scaling.jumps((c.next_obs - c.obs) / scaling.obs_scale, c.intervals) for c in data.chunks(65_536)]
         happened = data.terminated | np.concatenate(jumped)
-        events, ordinary = np.flatnonzero(happened), np.flatnonzero(~happened)
+        events, ordinary = np.flatnonzero(happened & ~self._find_walls(data)), np.flatnonzero(~happened)
         copies = np.maximum(tau / data.intervals[events] - 1, 0)
         share = min(1.0, MARKERS / (len(ordinary) + copies.sum() + 1))
         ghosts = np.repeat(events, (share * copies + rng.random(len(events))).astype(int))
         if not len(ghosts):
-            self.restore({})
+            self._set_markers({})
             return
         plain = scaling.rows(data[rng.choice(ordinary, int(share * len(ordinary)), replace=False)])
         rows = scaling.rows(data[ghosts])
@@ -46,31 +52,60 @@ class Events:
         ahead = dt + rng.random(dt.shape) * (tau - dt)
         places = rows.obs + ahead * velocity + np.sqrt(ahead / dt) * surprise * ~rows.jump[:, None]
         points = np.vstack([self._points(places, rows.action), self._points(plain.obs + plain.step, plain.action)])
-        self.restore({"points": points, "ends": rows.terminated, "leap": surprise, "rate": rows.rate, "dt": rows.dt})
+        self._set_markers(
+            {"points": points, "ends": rows.terminated, "leap": surprise, "rate": rows.rate, "dt": rows.dt}
+        )
+
+    def _find_walls(self, data: Transitions) -> Array:
+        """Returns which rows they explain. The wall that explains most is taken first."""
+        self._walls, explained, ended = [], np.zeros(len(data), bool), np.flatnonzero(data.terminated)
+        if not 0 < len(ended) < len(data):
+            return explained
+        scaling, d = self._plan.scaling, data.obs.shape[1]
+        live = np.ascontiguousarray(data.next_obs[~data.terminated].T)
+        edges = np.concatenate([scaling.obs(live.max(axis=1)), -scaling.obs(live.min(axis=1))])
+        arrived = scaling.obs(data.next_obs[ended])
+        beyond = np.hstack([arrived, -arrived]) > edges
+        while beyond.sum(axis=0).max() >= WALL_ROWS:
+            side = int(beyond.sum(axis=0).argmax())
+            rows = ended[beyond[:, side]]
+            outcome = {"rate": float(data.reward_rate[rows].mean()), "dt": float(data.intervals[rows].mean())}
+            self._walls.append({"axis": side % d, "sign": 1 if side < d else -1, "edge": float(edges[side]), **outcome})
+            explained[rows] = True
+            beyond &= ~beyond[:, [side]]
+        return explained
 
     def _points(self, obs: Array, action: Array) -> Array:
         return np.hstack([obs, ACTION_WEIGHT * self._plan.scaling.action_inputs(action)])
 
     def apply(self, rows: Rows, probes: Array, weights: Array, earned: Array) -> Array:
         """Move the probes that jump and drop those that end, in place. Returns what each row then earns."""
-        if self._tree is None:
-            return earned
-        markers, tau = self._markers, self._plan.tau
         for k in range(probes.shape[1]):
-            nearest = self._tree.query(self._points(probes[:, k], rows.action), eps=0.5)[1]
-            hit = np.flatnonzero(nearest < len(markers["ends"]))  # ghosts come first
-            ghost = nearest[hit]
-            ends, dt = markers["ends"][ghost], markers["dt"][ghost]
-            # The event's own step may pay a lump sum. An ending comes half way through, on average.
-            lump = dt * (markers["rate"][ghost] - rows.rate[hit])
-            earned[hit] += weights[hit, k] * (lump - ends * 0.5 * (tau - dt) * rows.rate[hit])
-            probes[hit, k] += markers["leap"][ghost] * ~ends[:, None]
-            weights[hit, k] *= ~ends
+            probe, weight = probes[:, k], weights[:, k]
+            for wall in self._walls:
+                hit = np.flatnonzero(wall["sign"] * probe[:, wall["axis"]] > wall["edge"])
+                earned[hit] += weight[hit] * self._extra(rows.rate[hit], wall["rate"], wall["dt"], True)
+                weight[hit] = 0.0
+            if self._tree is not None:
+                nearest = self._tree.query(self._points(probe, rows.action), eps=0.5)[1]
+                hit = np.flatnonzero(nearest < len(self._markers["ends"]))  # ghosts come first
+                ends, leap, rate, dt = (self._markers[name][nearest[hit]] for name in ("ends", "leap", "rate", "dt"))
+                earned[hit] += weight[hit] * self._extra(rows.rate[hit], rate, dt, ends)
+                probe[hit] += leap * ~ends[:, None]
+                weight[hit] *= ~ends
         return earned
 
+    def _extra(self, rate: Array, event_rate: Array | float, dt: Array | float, ends: Array | bool) -> Array:
+        """The event's own step may pay a lump sum. An ending comes half way through τ, on average."""
+        return dt * (event_rate - rate) - ends * 0.5 * (self._plan.tau - dt) * rate
+
+    def _set_markers(self, markers: dict[str, Array]) -> None:
+        self._markers = markers
+        self._tree = KDTree(markers["points"], balanced_tree=False) if markers else None
+
     def state(self) -> dict[str, Any]:
-        return self._markers
+        return {"walls": self._walls, "markers": self._markers}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._markers = state
-        self._tree = KDTree(state["points"], balanced_tree=False) if state else None
+        self._walls = state.get("walls", [])
+        self._set_markers(state.get("markers", {}))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.plan import Plan
-from ctrl_agents.scaling import SAMPLE, Rows
+from ctrl_agents.scaling import Rows
 from ctrl_agents.targets.base import Batch, Target, Units
 from ctrl_agents.targets.drift import Drift
 from ctrl_agents.targets.events import Events
@@ -35,7 +35,6 @@ class FlowTarget(Target):
         self._drift, self._diffusion, self._confine, self._paired = drift, diffusion, confine, paired
         self._events = Events(plan)
         self._stretched = False  # whether τ differs from the data's Δt
-        self._range = np.array([np.inf, -np.inf])[:, None] * np.ones_like(plan.scaling.obs_mean)
 
     @property
     def _uses_drift(self) -> bool:
@@ -43,7 +42,6 @@ class FlowTarget(Target):
 
     def study(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
         self._stretched = not np.allclose(data.dt, self.plan.tau, rtol=1e-6, atol=0)
-        self._widen(self.plan.scaling.rows(data.subset(SAMPLE, rng)))
         if self._uses_drift:
             self._drift.fit(data, rng, offline=offline)
             self._events.find(data, self._drift, rng)
@@ -51,10 +49,6 @@ class FlowTarget(Target):
     def track(self, rows: Rows) -> None:
         if self._uses_drift:
             self._drift.track(rows)
-
-    def _widen(self, rows: Rows) -> None:
-        seen = np.concatenate([rows.obs.T, (rows.obs + rows.step).T], axis=1).copy()
-        self._range = np.array([np.minimum(self._range[0], seen.min(1)), np.maximum(self._range[1], seen.max(1))])
 
     def prepare(self, data: Transitions, index: Array, rows: Rows) -> Batch:
         tau, beta = self.plan.tau, self.plan.beta
@@ -74,8 +68,7 @@ class FlowTarget(Target):
             weights[own] = (discount * ~rows.terminated[own] / weights.shape[1])[:, None]
             earned[own] = discount * rows.dt[own] * rows.rate[own]
         if self._confine:
-            self._widen(rows)
-            probes = probes.clip(*self._range)
+            probes = self.plan.scaling.confine(probes)
         return self.probe_batch(rows, earned, probes, weights)
 
     def _along_flow(self, rows: Rows) -> tuple[Array, Array]:
@@ -96,9 +89,9 @@ class FlowTarget(Target):
 
     def state(self, *, replay: bool) -> dict[str, Any]:
         events = self._events.state() if replay else {}
-        return {"drift": self._drift.state(), "range": self._range, "stretched": self._stretched, "events": events}
+        return {"drift": self._drift.state(), "stretched": self._stretched, "events": events}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._drift.restore(state["drift"])
-        self._range, self._stretched = state["range"], state["stretched"]
+        self._stretched = state["stretched"]
         self._events.restore(state["events"])

@@ -7,7 +7,7 @@ import numpy as np
 
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.options import Options
-from ctrl_agents.scaling import SAMPLE, Scaling, stride_time
+from ctrl_agents.scaling import SAMPLE, Scaling, jumps_are_drift, stride_time
 from ctrl_envs.actions import ActionSpace
 
 HORIZON = 100  # the default 1/β, in strides
@@ -30,6 +30,8 @@ class Plan:
         scaling = Scaling.of(sample, space)
         if data.terminated.any():  # ending earns 0, so the reward's distance from 0 matters too
             scaling.rate_scale = max(scaling.rate_scale, abs(scaling.rate_mean))
+        if options.head == "linear" and jumps_are_drift(scaling.rows(sample), scaling):
+            scaling.jump_size = np.full_like(scaling.jump_size, np.inf)
         natural = stride_time(scaling.rows(sample), scaling)
         beta = options.beta or 1 / (HORIZON * max(natural, scaling.dt))
         natural = min(natural, 0.05 / beta)

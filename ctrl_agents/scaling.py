@@ -120,6 +120,15 @@ def _mean_and_spread(columns: Array) -> tuple[Array, Array]:
     return mean, np.where(constant, np.where(mean == 0, 1.0, np.abs(mean)), columns.std(axis=0, dtype=np.float64))
 
 
+def jumps_are_drift(rows: Rows, scaling: Scaling) -> bool:
+    """Whether there are large steps and an affine drift explains them all, as in a runaway linear system."""
+    if not rows.jump.any():
+        return False
+    inputs = np.hstack([rows.obs, scaling.action_inputs(rows.action), np.ones((len(rows.dt), 1))]) * rows.dt[:, None]
+    fit = np.linalg.lstsq(inputs[~rows.jump], rows.step[~rows.jump], rcond=None)[0]
+    return not scaling.jumps(rows.step - inputs @ fit, rows.dt)[rows.jump].any()
+
+
 def stride_time(rows: Rows, scaling: Scaling) -> float:
     """The time in which drift or noise moves the quickest state by `STRIDE` standard deviations.
 

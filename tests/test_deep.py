@@ -6,7 +6,7 @@ from gymnasium.spaces import Box, Discrete
 
 from ctrl_agents import PhiBEQ, QLearning, collect, evaluate
 from ctrl_envs import SDE, LQREnv, NoisyFeedback, SDEEnv
-from helpers import changed
+from helpers import changed, free_lqr
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctrl_agents.DataWarning")
 STATES = np.linspace(-0.8, 0.8, 9)[:, None]
@@ -113,5 +113,15 @@ def test_offline_restraints_stay_near_the_data_and_improve_on_it(restraint):
     env = LQREnv(A=-0.5, B=1, R=0.01, dt=0.01)
     data = collect(env, 20_000, NoisyFeedback(0.0, 0.1), seed=0)
     action = fitted(env, data, steps=1500, **restraint).act([[-0.8], [0.8]], True)[:, 0]
-    assert 0 < action[0] < 0.5 and -0.5 < action[1] < 0
-    assert np.abs(fitted(env, data, steps=1500).act([[-0.8], [0.8]], True)).min() > 0.5
+    assert 0 < action[0] < 0.2 and -0.2 < action[1] < 0  # within two standard deviations of the data
+    assert np.abs(fitted(env, data, steps=1500).act([[-0.8], [0.8]], True)).min() > 0.2
+
+
+def test_beyond_the_data_a_network_acts_as_at_its_edge():
+    env, data = free_lqr(5000, A=-0.5, B=1, dt=0.05)
+    agent = fitted(env, data, steps=1000)
+    assert (
+        agent.act([50.0], True)
+        == agent.act([5.0], True)
+        == pytest.approx(env.solution(np.ones((1, 1)), 1)[1][0], abs=0.08)
+    )

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ctrl_agents import DataWarning, DivergenceError, PhiBEQ, QLearning, collect, evaluate, load
-from ctrl_envs import DoubleWellEnv, LQREnv, MertonEnv, merton
+from ctrl_envs import DoubleWellEnv, LQREnv, MertonEnv, Uniform, merton
 from helpers import changed, free_lqr, gain_of, joined, mirrored, theta_of
 from reference import FIXED_POINTS, GAINS
 
@@ -92,6 +92,12 @@ def test_unstable_systems_with_set_points_in_any_units(seed):
     np.testing.assert_allclose(agent.act(point * scale, deterministic=True), push, atol=1e-3)
 
 
+def test_the_long_steps_of_a_runaway_system_are_not_jumps():
+    env, case = LQREnv(A=1, B=1, discount_rate=0.01, action_limit=np.inf, duration=6), GAINS[2]
+    data = joined(collect(env, 60, Uniform(limits=(-1, 1)), trajectories=True, seed=0), free_lqr(A=1, B=1)[1])
+    assert gain_of(fitted(env, data)).item() == pytest.approx(case["centered"], rel=1e-5)
+
+
 def test_irregular_dt():
     parts = [free_lqr(A=1, B=1, dt=dt, seed=k) for k, dt in enumerate((0.003, 0.02, 0.1))]
     env, data = parts[0][0], joined(*(part for _, part in parts))
@@ -111,7 +117,8 @@ def test_a_reward_with_no_action_cost_is_bang_bang_or_refused():
     env = LQREnv(A=-0.5, B=1, dt=0.01)
     data = collect(env, 4000, seed=0)
     data = changed(data, reward_rate=-(data.obs[:, 0] ** 2))
-    assert fitted(env, data).predict([[-0.3], [0.3]], deterministic=True)[0][:, 0].tolist() == [1, -1]
+    with pytest.warns(DataWarning, match="jumps between the bounds"):
+        assert fitted(env, data).act([[-0.3], [0.3]], True)[:, 0].tolist() == [1, -1]
     with pytest.raises(DivergenceError, match="not concave"):
         fitted(LQREnv(action_limit=np.inf), changed(data, reward_rate=data.reward_rate + data.action[:, 0] ** 2))
 

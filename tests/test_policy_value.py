@@ -52,7 +52,7 @@ def test_blocks_keep_episodes_whole():
     assert blocks[-1] == 199 and not np.diff(blocks)[data.continues()].any()
 
 
-@pytest.mark.parametrize("options", [{"basis": "rbf"}, {"head": "mlp", "steps": 2000, "resamples": 1}])
+@pytest.mark.parametrize("options", [{"basis": "rbf"}, {"head": "mlp", "steps": 5000, "resamples": 1}])
 def test_a_nonlinear_value_matches_monte_carlo(options):
     env, rng = DoubleWellEnv(discrete=True, dt=0.01, discount_rate=1), np.random.default_rng(0)
     start, shares = np.array([[-1.0], [0.0], [1.5]]), np.array([0.1, 0.1, 0.8])

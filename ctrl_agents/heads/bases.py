@@ -79,7 +79,7 @@ class CustomBasis:
         action = (action[:, None] if action.ndim == 1 else action) * state.new_tensor(scaling.action_scale)
         features = self._function(state, action + state.new_tensor(scaling.action_mean))
         if isinstance(features, list | tuple) and all(isinstance(column, Tensor) for column in features):
-            features = torch.column_stack(features)
+            features = torch.cat([column[:, None] if column.ndim == 1 else column for column in features], dim=1)
         if not isinstance(features, Tensor) or features.ndim != 2 or features.shape[0] != state.shape[0]:
             raise ValueError(
                 "basis must map tensors of states (n, d) and actions (n, m) to a tensor (n, p) or its columns"

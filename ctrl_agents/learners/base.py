@@ -44,6 +44,7 @@ class Learner:
     actions: ActionModel
     learning_rate: float
     default_steps: int
+    averaged_tail = 0.0  # the last share of a fit over which the weights are averaged
     confined = False  # whether a state beyond the data is read as the nearest one within it
 
     def __init__(self, parts: Parts) -> None:

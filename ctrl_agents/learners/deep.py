@@ -78,7 +78,7 @@ class DeepLearner(Learner):
         if choices := self.plan.scaling.choices:
             self.actions = Choices(choices, self.units.like)
             return self._add_model(name, self._states, choices)
-        low, high = self.action_bounds()
+        low, high = self._finite_bounds()
         self.actions = quadratic = (FactoredParabola if len(low) == 1 else FactoredQuadratic)(low, high)
         return self._add_model(name, self._states, quadratic.width, quadratic.initial_outputs())
 

@@ -18,7 +18,13 @@ from ctrl_agents.heads.actions import Choices, PolynomialQuadratic
 from ctrl_agents.heads.network import overwrite
 from ctrl_agents.learners import policy_iteration
 from ctrl_agents.learners.base import Learner, Parts
-from ctrl_agents.learners.linear_checks import require_coverage, require_maximum, warn_if_too_fast, warn_if_uncertain
+from ctrl_agents.learners.linear_checks import (
+    require_coverage,
+    require_maximum,
+    warn_if_too_fast,
+    warn_if_uncertain,
+    warn_of_no_gain,
+)
 from ctrl_agents.learners.projection import SAMPLE, ProjectedEquation, ValueSpace
 from ctrl_agents.maths.regression import pseudo_inverse
 from ctrl_agents.scaling import Rows
@@ -33,6 +39,7 @@ HALF_ROWS = 100_000
 class LinearLearner(Learner):
     actions: bases.LinearActions
     RATE = 0.2
+    averaged_tail = 1 / 3
 
     def __init__(self, parts: Parts, layout: dict[str, Any]) -> None:
         super().__init__(parts)
@@ -54,6 +61,7 @@ class LinearLearner(Learner):
         drift = (AffineDrift if self.is_quadratic else LinearDrift)(for_drift, scaling, self.units)
         self.target = parts.make_target(self.plan, self.units, drift)
         self.theta = like.new_zeros(self.basis.size)
+        self._live = self.theta.clone()  # what gradient steps move; `theta` is its running average
         self.learning_rate = self.options.learning_rate or self.RATE
         self.default_steps = int(np.clip(100 / (self.plan.beta * self.target.span), 3000, 30_000))
         self._preconditioner = like.new_zeros(0)
@@ -88,10 +96,13 @@ class LinearLearner(Learner):
         super().study(data, rng, offline=offline)
 
     def update(self, batch: Batch, pace: float) -> None:
-        goal = self.target(batch, lambda obs: self.value(obs)[:, None])[:, 0]
+        goal = self.target(batch, lambda obs: self.collapse(self.basis.outputs(obs, self._live))[:, None])[:, 0]
         features = self.basis(batch["obs"], batch["action"])
-        error = self._error(features @ self.theta, goal)
-        self.theta -= pace * self.learning_rate / len(error) * (self._preconditioner @ (error @ features))
+        error = self._error(features @ self._live, goal)
+        self._live -= pace * self.learning_rate / len(error) * (self._preconditioner @ (error @ features))
+
+    def follow(self, target_rate: float, averaging: float) -> None:
+        self.theta = self.theta.lerp(self._live, averaging)
 
     def project(self, data: Transitions, rng: np.random.Generator) -> tuple[ValueSpace, ProjectedEquation]:
         values = ValueSpace(self.basis, data.subset(SAMPLE, rng), self.plan.scaling, self.units)
@@ -108,7 +119,12 @@ class LinearLearner(Learner):
         except BaseException:
             self.theta = before
             raise
-        if self.is_quadratic and (policy := self.scaled_policy()):
+        self._live = self.theta.clone()
+        if not self.is_quadratic:
+            return
+        if not (policy := self.scaled_policy()):
+            warn_of_no_gain()
+        else:
             warn_if_uncertain(policy[0], spread)
             warn_if_too_fast(policy[0], self.plan.scaling.rows(data.subset(SAMPLE, rng)), self.plan)
 
@@ -207,6 +223,7 @@ class LinearLearner(Learner):
     def state(self, *, replay: bool) -> dict[str, Any]:
         return {
             "theta": self.theta,
+            "live": self._live,
             "layout": self._layout,
             "largest_rate": self._largest_rate,
             "preconditioner": self._preconditioner if replay else self._preconditioner[:0],
@@ -215,6 +232,7 @@ class LinearLearner(Learner):
 
     def restore(self, state: dict[str, Any]) -> None:
         overwrite(self.theta, state["theta"])
+        overwrite(self._live, state["live"])
         self._largest_rate = state["largest_rate"]
         self._preconditioner = self.units.tensor(state["preconditioner"])
         self.target.restore(state["target"])

@@ -49,6 +49,15 @@ def require_maximum(out: Tensor, actions: LinearActions) -> None:
         )
 
 
+def warn_of_no_gain() -> None:
+    warnings.warn(
+        "Q is not concave in the action, so the policy jumps between the bounds. That is right if actions cost "
+        "nothing. Otherwise the data is too little or too noisy.",
+        DataWarning,
+        stacklevel=2,
+    )
+
+
 def warn_if_uncertain(gain: Array, spread: float) -> None:
     size = float(np.linalg.norm(gain))
     if spread > 0.15 * size + 1e-6:

@@ -1,4 +1,4 @@
-"""The DQN form (Mnih et al.), with double Q (van Hasselt et al.) and CQL's penalty (Kumar et al.)."""
+"""The DQN form (Mnih et al.), with double Q (van Hasselt et al.), twins and CQL's penalty (Kumar et al.)."""
 
 from functools import reduce
 
@@ -18,15 +18,15 @@ PROPOSALS = 8
 class QNetwork(DeepLearner):
     def __init__(self, parts: Parts) -> None:
         super().__init__(parts)
-        self.model = self._add_action_model("q")
-        self._twin = self._add_action_model("twin") if self.plan.twin_q else None
+        self._team = [self._add_action_model(name) for name in (("q", "twin") if self.plan.twin_q else ("q",))]
+        self.model = self._team[0]
         # The exact max over several coupled actions would take most of an update. Derivatives need it, though.
-        self._rough = type(self.actions) is FactoredQuadratic and not isinstance(self.target, DerivativeTarget)
-
-    def _pick(self, out: Tensor) -> Tensor:
-        if self._rough and isinstance(self.actions, FactoredQuadratic):
-            return self.actions.near_greedy(out)
-        return self.actions.greedy(out)
+        self._pick, picks = self.actions.greedy, self.plan.twin_q
+        if type(self.actions) is FactoredQuadratic and not isinstance(self.target, DerivativeTarget):
+            self._pick, picks = self.actions.near_greedy, True
+        self._next_value = self._picked_value if picks and self.options.max_handling != "softmax" else self._own_value
+        if self.options.double_q:
+            self._next_value = self._double_value
 
     def outputs(self, obs: Tensor) -> Tensor:
         return self.model.steady(obs)
@@ -34,21 +34,22 @@ class QNetwork(DeepLearner):
     def greedy_rows(self, obs: Array) -> Array:
         return self.actions.greedy_array(self.model.steady.of_array(obs))
 
-    def _slow_value(self, obs: Tensor) -> Tensor:
-        out = self.model.slow(obs)
-        if self.options.double_q:
-            return self._bounded(self.actions.q(out, self._pick(self.model.live(obs))))
-        outs = [out, self._twin.slow(obs)] if self._twin else [out]
-        if self.options.max_handling == "softmax" or not (self._twin or self._rough):
-            return self._bounded(reduce(torch.minimum, map(self.collapse, outs)))
-        action = self._pick(out)
-        return self._bounded(reduce(torch.minimum, (self.actions.q(each, action) for each in outs)))
+    def _own_value(self, obs: Tensor) -> Tensor:
+        return reduce(torch.minimum, (self.collapse(model.slow(obs)) for model in self._team))
+
+    def _picked_value(self, obs: Tensor) -> Tensor:
+        """The lowest Q that any of the team gives to the first one's best action."""
+        outs = [model.slow(obs) for model in self._team]
+        action = self._pick(outs[0])
+        return reduce(torch.minimum, (self.actions.q(out, action) for out in outs))
+
+    def _double_value(self, obs: Tensor) -> Tensor:
+        return self.actions.q(self.model.slow(obs), self._pick(self.model.live(obs)))
 
     def update(self, batch: Batch, pace: float) -> None:
-        goal = self.target(batch, self._slow_value)[:, 0]
-        model = self.model
-        if self._twin and self._twin.optimiser.steps < model.optimiser.steps:
-            model = self._twin  # taking turns is as steady as training both, at little more than one's cost
+        goal = self.target(batch, lambda obs: self._bounded(self._next_value(obs)))[:, 0]
+        # Twins take turns, which is about as steady as training both and costs little more than one.
+        model = min(self._team, key=lambda each: each.optimiser.steps)
         out, tape = model.live.record(batch["obs"])
         slope = self.actions.slope(out, batch["action"])
         gradient = slope * self._error(self.actions.q(out, batch["action"]), goal)[:, None]
@@ -60,9 +61,9 @@ class QNetwork(DeepLearner):
 
     def _softmax_slope(self, out: Tensor, unit: float) -> Tensor:
         """The gradient of `unit` × logsumexp(Q / `unit`); for a Box, over the greedy and random actions."""
-        if self.plan.scaling.choices:
+        if not isinstance(self.actions, FactoredQuadratic):
             return torch.softmax(out / unit, dim=1)
-        n, (low, high) = len(out), self._finite_bounds()
+        n, low, high = len(out), self.actions.low, self.actions.high
         proposals = low + (high - low) * self.units.tensor(self._rng.random((PROPOSALS, n, len(low))))
         proposals[0] = self._pick(out)
         repeated, flat = out.repeat(PROPOSALS, 1), proposals.flatten(0, 1)

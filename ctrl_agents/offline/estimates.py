@@ -131,7 +131,7 @@ class PolicyNetwork(QNetwork):
 
     def __init__(self, parts: Parts, policy: GivenPolicy) -> None:
         super().__init__(replace(parts, plan=replace(parts.plan, twin_q=False)))
-        self._policy = policy
+        self._policy, self._next_value = policy, self._sampled_value
 
     def _mean(self, out: Tensor, mixture: list[tuple[Array, Array]]) -> Tensor:
         tensor = self.units.tensor
@@ -140,8 +140,8 @@ class PolicyNetwork(QNetwork):
     def value(self, obs: Tensor) -> Tensor:
         return self._mean(self.outputs(obs), self._policy.mixture(obs.cpu().numpy()))
 
-    def _slow_value(self, obs: Tensor) -> Tensor:
-        return self._bounded(self._mean(self.model.slow(obs), self._policy.once(obs.cpu().numpy())))
+    def _sampled_value(self, obs: Tensor) -> Tensor:
+        return self._mean(self.model.slow(obs), self._policy.once(obs.cpu().numpy()))
 
 
 class NetworkEstimate:

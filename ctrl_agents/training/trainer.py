@@ -67,7 +67,8 @@ class Trainer:
         """Take the planned updates on studied data, with a step size that falls to 0. Yields after each."""
         for block in self._blocks(data, self.remaining):
             for batch in self._split(block):
-                self._step(batch, self.remaining / self.planned, self.OFFLINE_TARGET_RATE, 1.0)
+                averaging = 1 / max(1, int(self.learner.averaged_tail * self.planned) - self.remaining + 1)
+                self._step(batch, self.remaining / self.planned, self.OFFLINE_TARGET_RATE, averaging)
                 self.remaining -= 1
                 yield
                 if not self.remaining:

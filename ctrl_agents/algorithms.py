@@ -33,17 +33,17 @@ class PhiBEQ(Agent):
 
     def _make_target(self, plan: Plan, units: Units, drift: Drift) -> Target:
         options = self.options
-        assert options.diffusion and options.order
+        assert options.diffusion
+        flexible = options.basis not in ("polynomial", "custom")
         if options.difference == "flow":
-            confine = options.basis not in ("polynomial", "custom")
-            return FlowTarget(plan, units, drift, options.diffusion, confine=confine, paired=options.head == "linear")
+            return FlowTarget(plan, units, drift, options.diffusion, confine=flexible, paired=options.head == "linear")
         by: Derivatives = derivatives.exact
         if options.difference == "coordinate":
             step = options.fd_step or (1e-4 if options.head == "linear" else 0.05)  # networks are float32
             by = partial(derivatives.coordinate_differences, step=step)
         elif options.basis == "polynomial" and (options.degree or 2) <= 2:
             by = partial(derivatives.exact, for_many=derivatives.quadratic_differences)
-        return DerivativeTarget(plan, units, drift, by, options.diffusion, options.order)
+        return DerivativeTarget(plan, units, drift, by, options, damped=flexible)
 
 
 class QLearning(Agent):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.maths.residual import Derivatives, Function, Moments, generator, q_target, second_order_weights
+from ctrl_agents.options import Options
 from ctrl_agents.plan import Plan
 from ctrl_agents.scaling import Rows
 from ctrl_agents.targets.affine_drift import AffineDrift
@@ -20,20 +21,24 @@ class DerivativeTarget(Target):
     """V + (r + L V − β V) / κ, with κ = β + 1/τ.
 
     A row that terminates or jumps has no Taylor expansion, so there L V is [V(s') − V(s)] / Δt.
+
+    Args:
+        damped: Whether to add ½ τ b̄ᵀ ∇²V b̄, as Lax and Wendroff do. Without it an explicit step of length τ
+            amplifies ripples in a flexible V. The raw moment holds that term already.
     """
 
     kappa: float
 
     def __init__(
-        self, plan: Plan, units: Units, drift: Drift, derivatives: Derivatives, diffusion: str, order: int
+        self, plan: Plan, units: Units, drift: Drift, derivatives: Derivatives, options: Options, *, damped: bool
     ) -> None:
         super().__init__(plan, units)
         self.kappa = plan.beta + 1 / plan.tau
         self.span = 1 / self.kappa
-        self._drift = (
-            drift if diffusion == "centered" or (diffusion == "none" and isinstance(drift, AffineDrift)) else None
-        )
-        self._derivatives, self._diffuses, self._order = derivatives, diffusion != "none", order
+        self._derivatives, self._diffuses, self._order = derivatives, options.diffusion != "none", options.order
+        self._damped = damped and options.diffusion != "raw"
+        has_use = self._diffuses or damped or isinstance(drift, AffineDrift)
+        self._drift = drift if has_use and options.diffusion != "raw" else None
 
     @property
     def affine_drift(self) -> AffineDrift | None:
@@ -74,7 +79,11 @@ class DerivativeTarget(Target):
             weights = np.where(later.jump[:, None], weights * [1.0, 0.0], both)
         elif self.affine_drift:
             steps = steps - noises
-        kept = slice(None) if self._diffuses else slice(0)
+        if self._damped:  # ξ has mean 0, so one direction can carry both terms
+            drift = (rows.step - noises[:, 0]) / rows.dt[:, None]
+            noises = noises * self._diffuses
+            noises[:, 0] += np.sqrt(self.plan.tau / weights[:, :1]) * drift
+        kept = slice(None) if self._diffuses else slice(int(self._damped))
         return self.batch(
             rows,
             rate=(rows.rate[:, None] - self.plan.beta * self.units.offset) / self.units.scale,

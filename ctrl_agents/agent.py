@@ -321,7 +321,7 @@ class Agent(Acting):
         chosen = {"beta": plan.beta, "stride": plan.stride, "reward_scale": plan.scaling.rate_scale}
         chosen |= {"tau": plan.tau} if self.uses_generator else {}
         chosen |= {f"obs_scale/{i}": float(scale) for i, scale in enumerate(plan.scaling.obs_scale[:16])}
-        self.logger.record({f"config/{name}": value for name, value in chosen.items()}, self.step)
+        self.logger.record({f"settings/{name}": value for name, value in chosen.items()}, self.step)
         self.logger.record_settings(self.settings)
 
     # Files

@@ -1,6 +1,6 @@
 """Draw the three figures of Zhu and Ren, with gain error and regret beside the distance in θ.
 
-python scripts/paper_figures.py [--out docs/figures] [--seeds 5]
+python scripts/paper_figures.py [--out docs/figures] [--seeds 3]
 """
 
 import argparse
@@ -86,7 +86,7 @@ def draw(title: str, envs: list[LQREnv], curves: Callable[[LQREnv], dict[str, Cu
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("docs/figures"))
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     arguments.out.mkdir(parents=True, exist_ok=True)
@@ -100,7 +100,7 @@ def main() -> None:
         return {**batches, "known transitions": known(env, 1500, env.dt)}
 
     def against_q_learning(env: LQREnv) -> dict[str, Curve]:
-        return {"PhiBE-Q": sampled(env, 6000, 64), "Q-learning": sampled(env, 6000, 64, bellman=True)}
+        return {"PhiBE-Q": sampled(env, 4000, 64), "Q-learning": sampled(env, 4000, 64, bellman=True)}
 
     for name, title, calm, curves in (
         ("known_transitions", "Known transition law", LQREnv(), over_dt),

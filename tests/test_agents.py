@@ -120,7 +120,7 @@ def test_it_learns_gymnasiums_pendulum_under_stable_baselines_evaluation(tmp_pat
     env.reset(seed=0)
     assert evaluate_policy(agent, env, 20)[0] > -300
     tags = set(EventAccumulator(str(tmp_path)).Reload().Tags()["scalars"])
-    assert {"rollout/ep_rew_mean", "time/fps", "train/residual", "train/q_mean", "config/tau"} <= tags
+    assert {"rollout/ep_rew_mean", "time/fps", "train/residual", "train/q_mean", "settings/tau"} <= tags
 
 
 @pytest.mark.parametrize(

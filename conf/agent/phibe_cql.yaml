@@ -1,3 +1,3 @@
 # PhiBE-Q with a conservative penalty, for narrow offline data.
 name: phibe_q
-conservative: 1.0
+conservative: 0.1

@@ -44,10 +44,14 @@ def _summary(runs: Runs) -> list[list[str]]:
         cells = [label, f"{len(finished)} of {len(rows)}"]
         for key in runs.measures:
             values = [math.inf if each[key] is None else each[key] for each in finished if key in each]
-            span = f" ({results.number(min(values))} to {results.number(max(values))})" if len(set(values)) > 1 else ""
-            cells.append(results.number(sum(values) / len(values)) + span if values else "-")
+            cells.append(_mean_and_range(values) if values else "-")
         lines.append(cells)
     return lines
+
+
+def _mean_and_range(values: list[float]) -> str:
+    mean, low, high = map(results.number, (sum(values) / len(values), min(values), max(values)))
+    return mean if low == high else f"{mean} ({low} to {high})"
 
 
 def _spreadsheet(runs: Runs) -> str:

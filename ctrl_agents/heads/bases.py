@@ -64,7 +64,9 @@ class CustomBasis:
     """
 
     def __init__(self, function: UserBasis, actions: LinearActions, scaling: Scaling, like: Tensor) -> None:
-        self._function, self._scaling = function, scaling
+        self._function = function
+        units = scaling.obs_mean, scaling.obs_scale, scaling.action_mean, scaling.action_scale
+        self._units = [like.new_tensor(each) for each in units]
         if isinstance(actions, Choices):
             self._probes = torch.arange(actions.width, device=like.device)
         else:  # 0, each axis, and the midpoints between those
@@ -74,10 +76,9 @@ class CustomBasis:
         self.size = self.of_state(like.new_zeros(2, len(scaling.obs_mean))).shape[1]
 
     def __call__(self, state: Tensor, action: Tensor) -> Tensor:
-        scaling = self._scaling
-        state = state * state.new_tensor(scaling.obs_scale) + state.new_tensor(scaling.obs_mean)
-        action = (action[:, None] if action.ndim == 1 else action) * state.new_tensor(scaling.action_scale)
-        features = self._function(state, action + state.new_tensor(scaling.action_mean))
+        obs_mean, obs_scale, action_mean, action_scale = self._units
+        action = action[:, None] if action.ndim == 1 else action
+        features = self._function(torch.addcmul(obs_mean, state, obs_scale), action * action_scale + action_mean)
         if isinstance(features, list | tuple) and all(isinstance(column, Tensor) for column in features):
             features = torch.cat([column[:, None] if column.ndim == 1 else column for column in features], dim=1)
         if not isinstance(features, Tensor) or features.ndim != 2 or features.shape[0] != state.shape[0]:
@@ -93,7 +94,9 @@ class CustomBasis:
         return self._at(state, self._probes[0])
 
     def outputs(self, state: Tensor, theta: Tensor) -> Tensor:
-        return torch.stack([self._at(state, probe) @ theta for probe in self._probes], dim=1) @ self._to_terms.T
+        k = len(self._probes)  # one call for all the probes
+        probes = self._probes[:, None].expand(k, state.shape[0], *self._probes.shape[1:]).flatten(0, 1)
+        return (self._to_terms @ (self(state.repeat(k, 1), probes) @ theta).reshape(k, -1)).T
 
     def expected(self, state: Tensor, terms: Tensor) -> Tensor:
         shares = terms @ self._to_terms

@@ -84,8 +84,7 @@ def swing_up() -> None:
         sac = SAC("MlpPolicy", gym.make("Pendulum-v1"), learning_rate=1e-3, seed=seed)
         ours.append(seconds_to_swing_up(agent.learn, agent))
         theirs.append(seconds_to_swing_up(partial(sac.learn, reset_num_timesteps=False), sac))
-    show("PhiBE-Q", ours, ".1f")
-    show("SAC", theirs, ".1f")
+        show(f"seed {seed}: PhiBE-Q, SAC", [ours[-1], theirs[-1]], ".1f")
     show("ratio of medians", [np.median(ours) / np.median(theirs)], ".3f")
 
 

@@ -1,5 +1,6 @@
 """The linear head, Q = θ·Φ(s, a), by stochastic gradient steps or by policy iteration."""
 
+import copy
 import math
 import warnings
 from collections import deque
@@ -113,8 +114,7 @@ class LinearLearner(Learner):
         """Policy iteration. Yields each iterate's metrics. If it fails or is stopped, `theta` is as it was."""
         before = self.theta
         try:
-            spread = self._gain_spread(data, rng) if self.is_quadratic else 0.0
-            self.target.study(data, rng, offline=True)
+            spread = self._twin()._gain_spread(data, rng) if self.is_quadratic else 0.0
             yield from self._solve(*self.project(data, rng))
         except BaseException:
             self.theta = before
@@ -127,6 +127,12 @@ class LinearLearner(Learner):
         else:
             warn_if_uncertain(policy[0], spread)
             warn_if_too_fast(policy[0], self.plan.scaling.rows(data.subset(SAMPLE, rng)), self.plan)
+
+    def _twin(self) -> "LinearLearner":
+        """A copy that can study other data, and leave this one's drift fit as it is."""
+        twin = copy.copy(self)
+        twin.target = copy.deepcopy(self.target)
+        return twin
 
     def _gain_spread(self, data: Transitions, rng: np.random.Generator) -> float:
         """The gain's sampling error, from solving two halves of the data apart; infinite if one fails."""

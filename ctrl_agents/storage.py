@@ -56,10 +56,14 @@ def write(path: FilePath, kind: str, state: dict[str, Any]) -> None:
     write_atomically(path, safetensors.numpy.save(arrays, {KEY: json.dumps(header, allow_nan=False)}))
 
 
-def read(path: FilePath, kind: str) -> dict[str, Any]:
-    """The inverse of `write`, with arrays for tensors."""
+def require_file(path: FilePath) -> None:
     if not Path(path).is_file():
         raise FileNotFoundError(f"{path}: no such file")
+
+
+def read(path: FilePath, kind: str) -> dict[str, Any]:
+    """The inverse of `write`, with arrays for tensors."""
+    require_file(path)
     try:
         with safe_open(path, "np") as file, blaming(path):
             header = _header(file.metadata() or {}, kind)
@@ -104,6 +108,6 @@ def blaming(path: FilePath) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{path}: {error}") from error.__cause__
     except (KeyError, TypeError, IndexError, AttributeError, AssertionError, RecursionError) as error:
         raise ValueError(f"{path}: damaged ({type(error).__name__}: {error})") from None

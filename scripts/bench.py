@@ -2,11 +2,13 @@
 
 import argparse
 import multiprocessing
+import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
@@ -24,6 +26,16 @@ def one_thread() -> None:
 def in_parallel(function: Callable[..., Any], jobs: Iterable[Sequence[Any]]) -> list[Any]:
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), one_thread) as pool:
         return list(pool.map(function, *zip(*jobs, strict=True)))
+
+
+def medians(*tasks: Callable[[], Any], turns: int = 9) -> list[float]:
+    """The seconds that each task takes, when they take turns."""
+    seconds = np.zeros((turns, len(tasks)))
+    for turn, k in np.ndindex(seconds.shape):
+        started = time.perf_counter()
+        tasks[k]()
+        seconds[turn, k] = time.perf_counter() - started
+    return list(np.median(seconds, axis=0))
 
 
 def pendulum_score(policy: Policy, dt: float) -> float:

@@ -3,34 +3,19 @@
 The contenders take turns, and each figure is the median of their turns.
 """
 
-import tempfile
-import time
-import tracemalloc
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-import pandas as pd
 from stable_baselines3 import DQN, SAC
 
-from bench import run_parts, show
-from ctrl_agents import PhiBEQ, ReplayBuffer, Transitions, collect
+from bench import medians, run_parts, show
+from ctrl_agents import PhiBEQ, ReplayBuffer, collect
 from ctrl_envs import LQREnv, PendulumEnv
 
 DT = 0.01  # fine enough that PhiBE-Q fits a drift and steps along it
-
-
-def medians(*tasks: Callable[[], Any], turns: int = 9) -> list[float]:
-    """The seconds that each task takes."""
-    seconds = np.zeros((turns, len(tasks)))
-    for turn, k in np.ndindex(seconds.shape):
-        started = time.perf_counter()
-        tasks[k]()
-        seconds[turn, k] = time.perf_counter() - started
-    return list(np.median(seconds, axis=0))
 
 
 def repeat(n: int, call: Callable[[], Any]) -> Callable[[], Any]:
@@ -106,28 +91,5 @@ def scaling() -> None:
     )
 
 
-def logs() -> None:
-    """reading a CSV of five numeric columns"""
-    rng = np.random.default_rng(0)
-    for rows in (100_000, 1_000_000, 10_000_000):
-        with tempfile.TemporaryDirectory() as folder:
-            block = (
-                pd.DataFrame(rng.normal(size=(100_000, 4)).cumsum(axis=0).round(6))
-                .to_csv(header=False, index=False)
-                .splitlines()
-            )
-            path = Path(folder) / "log.csv"
-            with path.open("w") as file:
-                file.write("t,x,v,u,r\n")
-                file.writelines(f"{k / 100},{block[k % len(block)]}\n" for k in range(rows))
-            read = partial(Transitions.from_file, path, time="t", obs=["x", "v"], action=["u"], reward="r")
-            (seconds,) = medians(read, turns=1 if rows > 10**6 else 3)
-            tracemalloc.start()
-            read()
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-            print(f"{rows:,} rows: {seconds:.2f} s, {peak / 1e6:.0f} MB allocated at the peak", flush=True)
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, rates, swing_up, scaling, logs)
+    run_parts(__doc__, rates, swing_up, scaling)

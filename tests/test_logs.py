@@ -70,6 +70,23 @@ def test_thousands_separators_and_a_row_of_units(read):
     assert_clean(read(CLEAN.replace(",r\n", ",r\ns,°C,%,1/s\n")))
 
 
+@pytest.mark.parametrize("dialect", [(",", "."), (";", ",")])
+@pytest.mark.parametrize("spoiled", [0, 1500, 2499])
+def test_a_long_file_with_one_bad_row_keeps_every_digit_of_the_rest(read, dialect, spoiled):
+    values = np.random.default_rng(0).normal(size=2500).cumsum()
+    frame = frame_of(température=values, run=np.arange(2500) // 700, done=False, **dict.fromkeys(map(str, range(200))))
+    lines = frame.to_csv(sep=dialect[0], decimal=dialect[1], index=False).splitlines()  # so wide, it is read in pieces
+    lines[1 + spoiled] = dialect[0].join(["ERR"] * 6)
+    data = read("\n".join(lines) + "\0" * 50, episode="run", terminated="done")
+    starts = [k for k in range(2499) if spoiled not in (k, k + 1) and k % 700 != 699]
+    assert data.obs[:, 0].tolist() == values[starts].tolist() and (data.dt == 1).all()
+
+
+@pytest.mark.parametrize(("row", "transitions"), [(",,,", 3), ("2,,,", 2), ("nan,nan,nan,nan", 2)])
+def test_a_row_of_missing_values_is_not_an_empty_row(read, row, transitions):
+    assert len(read(CLEAN.replace("2.5,", f"{row}\n2.5,"), time=None, dt=1)) == transitions
+
+
 def test_full_width_characters(read):
     assert_clean(read(CLEAN.replace("(s)", "（s）").replace("1203", "１２０３")))
 
@@ -105,6 +122,12 @@ def test_day_or_month_first_is_asked_only_when_it_matters(read):
     assert (read(text, day_first=True).dt / 86400).tolist() == [1, 1, 1]
     assert (read(text, day_first=False).dt / 86400).tolist() == [31, 29, 31]
     assert_clean(read(with_times([f"01/02/2024 10:00:0{s}" for s in (0, 1.5, 2.5, 4)])))
+
+
+def test_a_spreadsheets_count_of_days(read):
+    with pytest.warns(DataWarning, match="time_format='days'"):
+        read(with_times(45363.5 + np.arange(4) * 2 / 86400))
+    assert_clean(read(with_times(45363.5 + np.array([0, 1.5, 2.5, 4]) / 86400), time_format="days"))
 
 
 def test_other_containers(tmp_path):
@@ -194,6 +217,12 @@ def test_rewards_from_set_points_and_functions():
         ("time;température;valve;r\n0;1,234;0;0\n1;1,235;1;0\n", {}, "decimal="),
         ("time,température,valve,r\n0,hot,0,0\n1,cold,1,0\n", {}, "does not hold numbers"),
         (with_times(["10:00", "10:01", "10:02", "10:03"]), {}, "time_format"),
+        (CLEAN, {"reward": lambda s, a: s[:, 3]}, r"reward failed on obs \(3, 1\).*IndexError"),
+        (CLEAN, {"reward": lambda s, a: s - a[:, 0]}, "one number for each of the 3 rows"),
+        (CLEAN, {"reward": lambda s, a: np.full(3, np.nan)}, "reward holds NaN"),
+        (CLEAN, {"terminated": "valve"}, "true or false"),
+        (CLEAN, {"encoding": "klingon"}, "set encoding"),
+        (CLEAN, {"encoding": "ascii"}, "set encoding"),
         (CLEAN.splitlines()[0], {}, "0 rows"),
         ("", {}, "empty"),
         (pickle.dumps({}), {}, "not a text file"),
@@ -219,3 +248,9 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
         file.truncate(3 << 30)  # sparse
     with pytest.raises(ValueError, match="at most 2 GiB"):
         Transitions.from_file(tmp_path / "big.csv", **NAMES)
+
+
+@pytest.mark.parametrize("newline", [b"\n", b"\r"])
+def test_too_many_lines_are_refused_unparsed(read, newline):
+    with pytest.raises(ValueError, match="limit of 20,000,000 rows"):
+        read(b"no header" + newline * 20_001_000)

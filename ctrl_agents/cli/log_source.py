@@ -25,7 +25,8 @@ class Log:
 
 
 def read_log(config: DataConfig) -> Log:
-    from ctrl_agents.logs.reading import LogFormat, open_minari  # pandas is slow to import
+    from ctrl_agents.logs.minari_datasets import open_minari  # pandas is slow to import
+    from ctrl_agents.logs.reading import LogFormat
 
     if config.path is None:
         raise ValueError(f"data={config.kind} needs data.path")

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sized
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,24 +13,10 @@ from numpy.typing import ArrayLike
 from ctrl_agents import storage
 from ctrl_agents.data.diagnosis import diagnose
 from ctrl_agents.errors import DataWarning
+from ctrl_agents.logs.source import COLUMNS, Logged, Source
 from ctrl_agents.options import MAX_ROWS
 from ctrl_envs.actions import ActionSpace, action_rows
 from ctrl_envs.checks import Array, finite, positive
-
-
-@dataclass(frozen=True)
-class Source:
-    """What was read from a log. Print it for a summary."""
-
-    obs_names: list[str]
-    action_names: list[str]
-    rows: int
-    dropped: dict[str, int]  # rows that start no transition, by reason
-
-    def __str__(self) -> str:
-        lost = sum(self.dropped.values())
-        reasons = ", ".join(f"{n:,} {reason}" for reason, n in self.dropped.items())
-        return f"{self.rows:,} rows gave {self.rows - lost:,} transitions; {lost:,} dropped: {reasons}"
 
 
 class Transitions:
@@ -80,30 +66,41 @@ class Transitions:
         self.terminated = np.zeros(n, bool) if terminated is None else flags("terminated", terminated, n)
 
     @classmethod
-    def from_file(cls, path: storage.FilePath, **columns: Any) -> "Transitions":
+    def from_file(cls, path: storage.FilePath, **columns: Any) -> Self:
         """Read a log in CSV, TSV, Parquet or NPZ, or a file that `save` wrote.
 
         Name `obs`, `action` and either `time` or `dt`, and give `reward`: a column, `SetPoints`, or a function
         of (obs, action). docs/logs.md has the other arguments, and the rules by which rows are paired.
         """
-        from ctrl_agents.logs import reading  # pandas is slow to import, and only logs need it
+        from ctrl_agents.logs import reading, tables  # pandas is slow to import, and only logs need it
 
-        return reading.from_file(Path(path), reading.LogFormat(**columns)).warn_of_problems()
+        log, saved = reading.LogFormat(**columns), tables.file_kind(Path(path)) == "saved"
+        with storage.blaming(path):
+            if not saved:
+                return cls._from_log(reading.from_file(Path(path), log))
+            if log != reading.LogFormat():
+                raise ValueError("holds saved transitions, which take no column names or other options")
+        return cls.load(path).warn_of_problems()
 
     @classmethod
-    def from_dataframe(cls, frame: Any, **columns: Any) -> "Transitions":
+    def from_dataframe(cls, frame: Any, **columns: Any) -> Self:
         """Read a log from a pandas DataFrame, with the arguments of `from_file`."""
         from ctrl_agents.logs import reading, tables
 
         log = reading.LogFormat(**columns)
-        return reading.from_table(tables.frame_table(frame, log.names(), log.decimal), log).warn_of_problems()
+        return cls._from_log(reading.from_table(tables.frame_table(frame, log.names(), log.decimal), log))
 
     @classmethod
-    def from_minari(cls, dataset: Any, dt: float) -> "Transitions":
+    def from_minari(cls, dataset: Any, dt: float) -> Self:
         """Read a local Minari dataset, given as an object, an id or a folder."""
-        from ctrl_agents.logs import reading
+        from ctrl_agents.logs.minari_datasets import from_minari
 
-        return reading.from_minari(dataset, dt).warn_of_problems()
+        return cls._from_log(from_minari(dataset, dt))
+
+    @classmethod
+    def _from_log(cls, logged: Logged) -> Self:
+        data = cls.trusted(source=logged.source, **logged.columns) if logged.source else cls(**logged.columns)
+        return data.warn_of_problems()
 
     def save(self, path: storage.FilePath) -> None:
         storage.write(path, "transitions", {**self.columns(), "source": self.source and asdict(self.source)})
@@ -181,11 +178,10 @@ class Transitions:
             yield self[start : start + size]
 
 
-COLUMNS = ("obs", "action", "reward_rate", "next_obs", "dt", "terminated")
-
-
 def flags(name: str, value: Any, n: int) -> Array:
     """`n` booleans, from booleans or from zeros and ones."""
+    if isinstance(value, np.ndarray) and value.dtype == bool and value.shape == (n,):
+        return value.copy()
     column = _column(name, value, n)
     if ((column != 0) & (column != 1)).any():
         raise ValueError(f"{name} must hold booleans, or zeros and ones")

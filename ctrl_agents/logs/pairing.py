@@ -20,53 +20,60 @@ class Pairs:
     dropped: dict[str, int] = field(default_factory=dict)
 
 
-def chronological(time: Array | None, episode: Array) -> Array:
-    """The order of rows that puts each episode together and, if the log is newest first, reverses it.
+def chronological(time: Array, episode: Array) -> tuple[Array, Array]:
+    """The order of rows that puts each episode together, oldest first, and the intervals between them.
 
     Rows are never sorted by time: that would shuffle together runs whose clocks each start at 0.
     """
-    order = np.arange(len(episode))
-    if time is None:
-        return order
-    grouped = np.argsort(episode, kind="stable")
-    steps = np.diff(time[grouped])[np.diff(episode[grouped]) == 0]
-    forward, backward = int((steps > 0).sum()), int((steps < 0).sum())
+    order = np.argsort(episode, kind="stable")
+    dt, same = np.diff(time[order]), adjoining(episode[order])
+    forward, backward = np.count_nonzero(same & (dt > 0)), np.count_nonzero(same & (dt < 0))
     if min(forward, backward) > max(3, 0.3 * (forward + backward)):
         raise ValueError(
             f"the rows are not in order of time ({forward} steps forward, {backward} back): sort them, or name "
             "the episode column if several runs are mixed"
         )
     if backward <= forward:
-        return grouped
-    return order[::-1][np.argsort(pd.factorize(episode[::-1])[0], kind="stable")]
+        return order, dt
+    order = len(order) - 1 - np.argsort(pd.factorize(episode[::-1])[0], kind="stable")
+    return order, np.diff(time[order])
+
+
+def adjoining(episode: Array) -> Array:
+    """For each row but the last, whether the next is of the same episode."""
+    return np.asarray(episode[1:] == episode[:-1])
 
 
 def pair_rows(
     order: Array, dt: Array, episode: Array, ended: Array, can_start: Array, can_end: Array, max_gap: float | None
 ) -> Pairs:
     """Pair each row with the next in `order`. `dt` holds the intervals between them."""
-    start, end = order[:-1], order[1:]
-    boundary = (episode[start] != episode[end]) | ended[start]
+    start, end, episode = order[:-1], order[1:], episode[order]
+    boundary = ~adjoining(episode) | ended[start]
     reasons = {
         "at the end of an episode": boundary,
         "at or before a missing value": ~(can_start[start] & can_end[end] & np.isfinite(dt)),
         "with a repeated timestamp": dt == 0,
         "before a step back in time": dt < 0,
-        "before a long gap": dt > (max_gap or GAP * _usual_interval(np.where(boundary, np.nan, dt), episode[start])),
+        "before a long gap": dt > (max_gap or _longest_interval(dt, (dt > 0) & ~boundary, episode[:-1])),
     }
     kept, dropped = np.ones(len(start), bool), {}
     for reason, applies in reasons.items():
         dropped[reason] = int((applies & kept).sum())
         kept &= ~applies
     dropped["at the end of an episode"] += 1
+    if kept.all():
+        return Pairs(start, end, dt, dropped)
     return Pairs(start[kept], end[kept], dt[kept], dropped)
 
 
-def _usual_interval(dt: Array, episode: Array) -> Array:
-    """Each episode's median, or the whole log's for an episode too short to have its own."""
-    intervals = pd.Series(np.where(dt > 0, dt, np.nan))
-    groups = intervals.groupby(episode)
-    return groups.transform("median").where(groups.transform("count") >= 5, intervals.median()).to_numpy()
+def _longest_interval(dt: Array, valid: Array, episode: Array) -> Array | float:
+    """From each episode's median, or the whole log's for an episode too short to have its own."""
+    overall = GAP * float(np.median(dt[valid], overwrite_input=True)) if valid.any() else np.inf
+    if not episode.any():
+        return overall
+    groups = pd.Series(np.where(valid, dt, np.nan)).groupby(episode)
+    return (GAP * groups.median()).where(groups.count() >= 5, overall).reindex(episode).to_numpy()
 
 
 def windows(pairs: Pairs, ended: Array, size: int) -> tuple[Array, Array]:

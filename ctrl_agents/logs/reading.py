@@ -1,6 +1,5 @@
-"""From a table, a file or a Minari dataset to `Transitions`."""
+"""From a file or a table to the columns of `Transitions`."""
 
-import json
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,14 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctrl_agents import storage
-from ctrl_agents.data.transitions import COLUMNS, Source, Transitions
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.logs import pairing, tables
-from ctrl_agents.logs.numbers import as_text, to_flags, to_numbers
+from ctrl_agents.logs.cells import to_flags, to_labels, to_numbers
+from ctrl_agents.logs.source import COLUMNS, Logged, Source
 from ctrl_agents.logs.times import to_times
-from ctrl_agents.spaces import observation_rows
-from ctrl_envs.checks import Array, count, positive
+from ctrl_envs.checks import Array, count, finite, positive
 
 
 @dataclass
@@ -52,73 +49,76 @@ class LogFormat:
         self.subsample = count("subsample", self.subsample)
         for name in ("dt", "max_gap"):
             if getattr(self, name) is not None:
-                positive(name, getattr(self, name))
+                setattr(self, name, positive(name, getattr(self, name)))
         others = self.time, self.episode, self.terminated, self.reward
         return [*self.obs, *self.action, *(name for name in others if isinstance(name, str))]
 
 
-def from_file(path: Path, log: LogFormat) -> Transitions:
-    with storage.blaming(path):
-        tables.check_file(path)
-        kind = tables.file_kind(path)
-        if kind == "npz" and log == LogFormat(dt=log.dt):
-            arrays: dict[str, Any] = {"dt": log.dt, **tables.read_npz(path, None)}
-            if any(arrays.get(name) is None for name in COLUMNS[:-1]):
-                raise ValueError(f"name the columns of this log, or give it the arrays {COLUMNS[:-1]}")
-            return Transitions(**{name: arrays[name] for name in COLUMNS if name in arrays})
-        if kind != "saved":
-            return from_table(tables.read_table(path, log.names(), log.encoding, log.decimal), log)
-        if log != LogFormat():
-            raise ValueError("holds saved transitions, which take no column names or other options")
-    return Transitions.load(path)
+def from_file(path: Path, log: LogFormat) -> Logged:
+    if tables.file_kind(path) != "npz" or log != LogFormat(dt=log.dt):
+        return from_table(tables.read_table(path, log.names(), log.encoding, log.decimal), log)
+    arrays: dict[str, Any] = {"dt": log.dt, **tables.read_npz(path, None)}
+    if any(arrays.get(name) is None for name in COLUMNS[:-1]):
+        raise ValueError(f"name the columns of this log, or give it the arrays {COLUMNS[:-1]}")
+    return Logged({name: arrays[name] for name in COLUMNS if name in arrays})
 
 
-def from_table(table: tables.Table, log: LogFormat) -> Transitions:
+def from_table(table: tables.Table, log: LogFormat) -> Logged:
     if len(table) < 2:
         raise ValueError(f"the log has {len(table)} rows of data, and a transition needs two")
-    obs_columns, action_columns = table.columns(*log.obs), table.columns(*log.action)
-    obs, action = (
-        np.column_stack([to_numbers(c, table.decimal) for c in part]) for part in (obs_columns, action_columns)
-    )
-    logged = (
-        to_numbers(table.column(log.reward), table.decimal) if isinstance(log.reward, str) else np.zeros(len(table))
-    )
-    ended = to_flags(table.column(log.terminated)) if log.terminated else np.zeros(len(table), bool)
-    pairs = _pairs(
-        table, log, np.isfinite(obs).all(axis=1), np.isfinite(action).all(axis=1) & np.isfinite(logged), ended
-    )
-    action, rate = action[pairs.start], logged[pairs.start] / (1.0 if log.reward_is_rate else pairs.dt)
+    (obs, obs_names), (action, action_names) = _numbers(table, log.obs), _numbers(table, log.action)
+    has_state, has_rest = (np.asarray(np.isfinite(part).all(axis=1)) for part in (obs, action))
+    earned = np.zeros(len(table))
+    if isinstance(log.reward, str):
+        earned = to_numbers(table.column(log.reward), table.decimal)
+    ended = to_flags(table.column(log.terminated), has_state) if log.terminated else np.zeros(len(table), bool)
+    pairs = _pairs(table, log, has_state, has_rest & np.isfinite(earned), ended)
+    action, rate = action[pairs.start], earned[pairs.start]
+    if not log.reward_is_rate:
+        rate = finite("the reward over dt", rate / pairs.dt)
     if log.subsample > 1 and len(pairs.start):
         pairs, action, rate = _subsampled(pairs, action, rate, ended, log)
-    obs_names, action_names = ([str(column.name) for column in part] for part in (obs_columns, action_columns))
-    source = Source(
-        obs_names, action_names, rows=len(table), dropped={reason: n for reason, n in pairs.dropped.items() if n}
-    )
+    source = Source(obs_names, action_names, len(table), {reason: n for reason, n in pairs.dropped.items() if n})
     if not len(pairs.start):
         raise ValueError(f"no transition is left: {source}")
-    if callable(log.reward):
-        rate = np.asarray(log.reward(obs[pairs.start], action.copy()))
-        rate = rate if log.reward_is_rate or rate.shape != pairs.dt.shape else rate / pairs.dt
-    dt = log.dt if log.dt and log.subsample == 1 else pairs.dt
-    data = Transitions(obs[pairs.start], action, rate, obs[pairs.end], dt, ended[pairs.end])
-    data.source = source
     if set(source.dropped) - {"at the end of an episode", "merged by subsampling"}:
         warnings.warn(str(source), DataWarning, stacklevel=1)
-    return data
+    if callable(log.reward):
+        rate = _computed_reward(log.reward, obs.take(pairs.start, axis=0), action.copy())
+        rate = rate if log.reward_is_rate else rate / pairs.dt
+    dt = log.dt if log.dt and log.subsample == 1 else pairs.dt
+    columns = obs.take(pairs.start, axis=0), action, rate, obs.take(pairs.end, axis=0), dt, ended[pairs.end]
+    return Logged(dict(zip(COLUMNS, columns, strict=True)), source)
+
+
+def _numbers(table: tables.Table, names: Sequence[str]) -> tuple[Array, list[str]]:
+    """The named columns side by side, and their headers."""
+    columns = table.columns(*names)
+    return np.column_stack([to_numbers(each, table.decimal) for each in columns]), [str(each.name) for each in columns]
+
+
+def _computed_reward(function: Callable[[Array, Array], Array], obs: Array, action: Array) -> Array:
+    try:
+        reward = np.asarray(function(obs, action), np.float64)
+    except Exception as error:
+        shapes = f"obs {obs.shape} and action {action.shape}"
+        raise ValueError(f"the reward failed on {shapes} ({type(error).__name__}: {error})") from error
+    if reward.shape not in ((len(obs),), (len(obs), 1)):
+        raise ValueError(f"the reward must return one number for each of the {len(obs)} rows, got {reward.shape}")
+    return finite("the reward", reward).reshape(-1)
 
 
 def _pairs(table: tables.Table, log: LogFormat, has_state: Array, has_rest: Array, ended: Array) -> pairing.Pairs:
-    episode = np.zeros(len(table), np.int64)
+    episode = np.zeros(len(table), np.int8)
     if log.episode:
-        labels = table.column(log.episode)
-        if not pd.api.types.is_numeric_dtype(labels):
-            labels = as_text(labels).replace("", None)
-        if labels.isna().all():
-            raise ValueError(f"column {labels.name!r} is empty")
-        has_state, episode = has_state & labels.notna().to_numpy(), pd.factorize(labels.ffill().bfill())[0]
-    time = to_times(table.column(log.time), table.decimal, log.day_first, log.time_format) if log.time else None
-    order = pairing.chronological(time, episode)
-    dt = np.full(len(order) - 1, log.dt) if time is None else np.diff(time[order])
+        labels = to_labels(table.column(log.episode), has_state)
+        has_state = has_state & (labels >= 0)
+        episode = pd.Series(labels).where(labels >= 0).ffill().bfill().fillna(0).to_numpy(np.int32)
+    if log.time is None:
+        order, dt = np.arange(len(table)), np.full(len(table) - 1, log.dt, np.float64)
+    else:
+        time = to_times(table.column(log.time), table.decimal, log.day_first, log.time_format)
+        order, dt = pairing.chronological(time, episode)
     return pairing.pair_rows(order, dt, episode, ended, has_state & has_rest, has_state, log.max_gap)
 
 
@@ -134,35 +134,3 @@ def _subsampled(
     dropped = {**pairs.dropped, "merged by subsampling": len(rate) - int(kept.sum())}
     merged = pairing.Pairs(pairs.start[begins][kept], pairs.end[lasts][kept], dt[kept], dropped)
     return merged, mean_action[kept], (np.add.reduceat(rate * pairs.dt, begins) / dt)[kept]
-
-
-def open_minari(dataset: Any) -> Any:
-    """A dataset object as it is, or a local one by its folder or id. Nothing is downloaded."""
-    try:
-        import minari
-    except ImportError:
-        raise ImportError("reading Minari datasets needs the extra 'minari': pip install '.[minari]'") from None
-    if isinstance(dataset, minari.MinariDataset):
-        return dataset
-    folder = Path(dataset) if Path(dataset).is_dir() else minari.storage.get_dataset_path(str(dataset))
-    folder = folder / "data" if (folder / "data").is_dir() else folder
-    if not (folder / "metadata.json").is_file():
-        raise FileNotFoundError(f"{dataset}: no such local Minari dataset")
-    with storage.blaming(folder):
-        # Without these, Minari would import and run whatever env the metadata names, to find the spaces.
-        if not {"observation_space", "action_space"} <= set(json.loads((folder / "metadata.json").read_bytes())):
-            raise ValueError("the dataset's metadata does not state its spaces")
-        return minari.MinariDataset(folder)
-
-
-def from_minari(dataset: Any, dt: float) -> Transitions:
-    """Minari's rewards are amounts per step, as Gymnasium's are."""
-    dt, dataset = positive("dt", dt), open_minari(dataset)
-    if not 0 < dataset.total_steps <= tables.MAX_LOG_ROWS:
-        raise ValueError(f"a dataset must have 1 to {tables.MAX_LOG_ROWS:,} steps, got {dataset.total_steps:,}")
-    parts = []
-    for episode in dataset.iterate_episodes():
-        obs, _ = observation_rows(dataset.observation_space, episode.observations)
-        parts.append((obs[:-1], episode.actions, episode.rewards / dt, obs[1:], episode.terminations))
-    obs, action, rate, next_obs, terminated = map(np.concatenate, zip(*parts, strict=True))
-    return Transitions(obs, action, rate, next_obs, dt, terminated)

@@ -33,7 +33,7 @@ class SetPoints:
             spread = np.where(np.ptp(action, axis=0) > 0, action.var(axis=0), np.inf)
             effort, rest = EFFORT * (weights @ obs.var(axis=0)) / spread, action.mean(axis=0)
         else:
-            effort, rest = (_per_column("action_weights", self.action_weights, action), np.zeros(action.shape[1]))
+            effort, rest = _per_column("action_weights", self.action_weights, action), np.zeros(action.shape[1])
         if min(weights.min(), effort.min()) < 0:
             raise ValueError("weights and action_weights cannot be negative")
         rest = rest if self.rest is None else _per_column("rest", self.rest, action)

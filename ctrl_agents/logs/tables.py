@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ctrl_agents import storage
 from ctrl_agents.logs.delimited import read_delimited
 from ctrl_agents.logs.names import locate
 from ctrl_envs.checks import Array
@@ -19,7 +20,7 @@ class Table:
     """Columns under their own headers. A header with several columns is a 2-D array of an NPZ file."""
 
     def __init__(self, frame: pd.DataFrame, decimal: str | None = None) -> None:
-        self.frame, self.decimal = frame.dropna(how="all").reset_index(drop=True), decimal
+        self.frame, self.decimal = frame.reset_index(drop=True), decimal
         self._headers = list(dict.fromkeys(map(str, frame.columns)))
 
     def __len__(self) -> int:
@@ -39,12 +40,6 @@ class Table:
         return first
 
 
-def check_file(path: Path) -> None:
-    if not path.is_file():
-        raise FileNotFoundError(f"{path}: no such file")
-    _check_size(path.stat().st_size)
-
-
 def _check_size(size: int, rows: int = 0) -> None:
     if size > MAX_BYTES or rows > MAX_LOG_ROWS:
         raise ValueError(f"a log can have at most {MAX_BYTES >> 30} GiB and {MAX_LOG_ROWS:,} rows: split it")
@@ -52,6 +47,7 @@ def _check_size(size: int, rows: int = 0) -> None:
 
 def file_kind(path: Path) -> str:
     """By content where that tells, so that a wrong ending does no harm."""
+    storage.require_file(path)
     with path.open("rb") as file:
         start = file.read(10)
     if start.startswith(b"PAR1") or path.suffix.lower() in (".parquet", ".pq"):
@@ -63,6 +59,7 @@ def file_kind(path: Path) -> str:
 
 def read_table(path: Path, wanted: Sequence[str], encoding: str | None, decimal: str | None) -> Table:
     kind = file_kind(path)
+    _check_size(path.stat().st_size)
     if kind == "text":
         return Table(*read_delimited(path, wanted, MAX_LOG_ROWS, encoding, decimal))
     if kind == "parquet":

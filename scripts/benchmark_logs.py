@@ -1,5 +1,6 @@
 """Time and memory to read a CSV of a time and four numbers. Run it on an idle machine."""
 
+import os
 import tempfile
 import tracemalloc
 from collections.abc import Iterable
@@ -29,8 +30,10 @@ def read(path: Path) -> Transitions:
     return Transitions.from_file(path, time="t", obs=["x", "v"], action=["u"], reward="r")
 
 
-def first_and_second_read(path: Path) -> list[float]:
-    return medians(partial(read, path), partial(read, path), turns=1)
+def seconds(path: Path) -> tuple[float, float]:
+    """On the clock, and of those the ones spent outside the kernel, which mostly maps fresh memory."""
+    before = os.times().user
+    return medians(partial(read, path), turns=1)[0], os.times().user - before
 
 
 def peak_megabytes(path: Path) -> float:
@@ -46,10 +49,10 @@ def sizes() -> None:
     with tempfile.TemporaryDirectory() as folder:
         counts = MILLION // 10, MILLION, 10 * MILLION
         paths = [write(Path(folder) / f"{n}.csv", (f"{k / 100:09.2f}" for k in range(n))) for n in counts]
-        turns = [[in_parallel(first_and_second_read, [[path]])[0] for path in paths] for _ in range(5)]
-        first, second = np.median(turns, axis=0).T
+        turns = [[in_parallel(seconds, [[path]])[0] for path in paths] for _ in range(5)]
+        clock, user = np.median(turns, axis=0).T
         peaks = np.array([peak_megabytes(path) for path in paths])
-    for name, row in {"seconds": first, "seconds to read it again": second, "MB at the peak": peaks}.items():
+    for name, row in {"seconds": clock, "outside the kernel": user, "MB at the peak": peaks}.items():
         show(name, row, ".2f")
         show("  each over the last", row[1:] / row[:-1], ".1f")
 

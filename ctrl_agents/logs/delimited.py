@@ -7,12 +7,14 @@ from functools import partial
 from pathlib import Path
 from typing import TextIO
 
+import numpy as np
 import pandas as pd
 
 from ctrl_agents.logs.cells import decimal_marks
 from ctrl_agents.logs.encodings import wide_encoding
 from ctrl_agents.logs.header import Header, find_header, split_fields
 from ctrl_agents.logs.names import locate
+from ctrl_envs.checks import Array
 
 BLOCK_BYTES, HEADER_LINES, SAMPLE_LINES = 1 << 20, 200, 2000
 CHUNK_CELLS = 200_000
@@ -31,7 +33,7 @@ def read_delimited(
     with path.open("rb") as file:
         head = file.read(BLOCK_BYTES)
     encoding = encoding or wide_encoding(head)
-    _check_lines(path, max_rows)
+    rows = _count_lines(path, max_rows)
     try:
         if encoding:
             head = codecs.getincrementaldecoder(encoding)().decode(head).encode()
@@ -41,19 +43,21 @@ def read_delimited(
         decimal = decimal or _decimal_mark(lines[header.line + 1 :], header, used)
         errors = "strict" if encoding else "backslashreplace"
         with path.open(encoding=encoding or header.encoding, errors=errors) as text:
-            frame = pd.concat(_pieces(text, header, used, decimal))
+            columns = _joined(_pieces(text, header, used, decimal), rows)
     except (UnicodeError, LookupError) as error:
         raise ValueError(f"not text in the encoding {encoding} ({error}): set encoding") from None
-    return frame.set_axis([header.columns[i] for i in used], axis="columns"), decimal
+    named = {header.columns[i]: pd.Series(columns[i], dtype=columns[i].dtype, copy=False) for i in used}
+    return pd.DataFrame(named, copy=False), decimal
 
 
-def _check_lines(path: Path, max_rows: int) -> None:
+def _count_lines(path: Path, max_rows: int) -> int:
     lines = 0
     with path.open("rb") as file:
         for block in iter(partial(file.read, BLOCK_BYTES), b""):
             lines += block.count(b"\n") or block.count(b"\r")
             if lines > max_rows + HEADER_LINES:
                 raise ValueError(f"it has more lines than the limit of {max_rows:,} rows: split the file")
+    return lines
 
 
 def _decimal_mark(lines: list[bytes], header: Header, used: list[int]) -> str | None:
@@ -103,3 +107,23 @@ def _pieces(text: TextIO, header: Header, used: list[int], decimal: str | None) 
                     "Decimal commas in a comma-separated file must be in quotes."
                 )
             yield piece.dropna(how="all")[list(map(str, used))]
+
+
+def _joined(pieces: Iterator[pd.DataFrame], expected_rows: int) -> dict[int, Array]:
+    """Columns by position. Each piece is copied into place and let go: fresh memory costs as much as parsing."""
+    columns: dict[int, Array] = {}
+    filled = 0
+    for piece in pieces:
+        end = filled + len(piece)
+        for name, series in piece.items():
+            part = series.to_numpy()
+            column = columns[int(name)] if filled else np.empty(0, part.dtype)
+            are_numbers = {column.dtype.kind, part.dtype.kind} <= set("iuf")
+            dtype = np.result_type(column, part) if are_numbers or column.dtype == part.dtype else object
+            if dtype != column.dtype or end > len(column):
+                column, earlier = np.empty(expected_rows if end <= expected_rows else 2 * end, dtype), column
+                column[:filled] = earlier[:filled]
+            column[filled:end] = part
+            columns[int(name)] = column
+        filled = end
+    return {position: column[:filled] for position, column in columns.items()}

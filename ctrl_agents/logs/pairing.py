@@ -20,13 +20,20 @@ class Pairs:
     dropped: dict[str, int] = field(default_factory=dict)
 
 
+def take(rows: Array, index: Array) -> Array:
+    """`rows[index]`, without a copy where the positions are consecutive, as in a log with nothing dropped."""
+    if len(index) and index[-1] - index[0] == len(index) - 1 and (index[1:] > index[:-1]).all():
+        return rows[index[0] : index[-1] + 1]
+    return rows.take(index, axis=0)
+
+
 def chronological(time: Array, episode: Array) -> tuple[Array, Array]:
     """The order of rows that puts each episode together, oldest first, and the intervals between them.
 
     Rows are never sorted by time: that would shuffle together runs whose clocks each start at 0.
     """
     order = np.argsort(episode, kind="stable")
-    dt, same = np.diff(time[order]), adjoining(episode[order])
+    dt, same = np.diff(take(time, order)), adjoining(take(episode, order))
     forward, backward = np.count_nonzero(same & (dt > 0)), np.count_nonzero(same & (dt < 0))
     if min(forward, backward) > max(3, 0.3 * (forward + backward)):
         raise ValueError(

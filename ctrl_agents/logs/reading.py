@@ -73,7 +73,7 @@ def from_table(table: tables.Table, log: LogFormat) -> Logged:
         earned = to_numbers(table.column(log.reward), table.decimal)
     ended = to_flags(table.column(log.terminated), has_state) if log.terminated else np.zeros(len(table), bool)
     pairs = _pairs(table, log, has_state, has_rest & np.isfinite(earned), ended)
-    action, rate = action[pairs.start], earned[pairs.start]
+    action, rate = pairing.take(action, pairs.start), earned[pairs.start]
     if not log.reward_is_rate:
         rate = finite("the reward over dt", rate / pairs.dt)
     if log.subsample > 1 and len(pairs.start):
@@ -84,10 +84,10 @@ def from_table(table: tables.Table, log: LogFormat) -> Logged:
     if set(source.dropped) - {"at the end of an episode", "merged by subsampling"}:
         warnings.warn(str(source), DataWarning, stacklevel=1)
     if callable(log.reward):
-        rate = _computed_reward(log.reward, obs.take(pairs.start, axis=0), action.copy())
+        rate = _computed_reward(log.reward, obs[pairs.start], action.copy())
         rate = rate if log.reward_is_rate else rate / pairs.dt
     dt = log.dt if log.dt and log.subsample == 1 else pairs.dt
-    columns = obs.take(pairs.start, axis=0), action, rate, obs.take(pairs.end, axis=0), dt, ended[pairs.end]
+    columns = pairing.take(obs, pairs.start), action, rate, obs.take(pairs.end, axis=0), dt, ended[pairs.end]
     return Logged(dict(zip(COLUMNS, columns, strict=True)), source)
 
 

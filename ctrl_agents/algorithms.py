@@ -20,6 +20,7 @@ from ctrl_agents.targets.bellman import BellmanTarget
 from ctrl_agents.targets.derivative import DerivativeTarget
 from ctrl_agents.targets.drift import Drift
 from ctrl_agents.targets.flow import FlowTarget
+from ctrl_agents.targets.second_order import SecondOrderTarget
 
 
 class PhiBEQ(Agent):
@@ -43,7 +44,8 @@ class PhiBEQ(Agent):
             by = partial(derivatives.coordinate_differences, step=step)
         elif options.basis == "polynomial" and (options.degree or 2) <= 2:
             by = partial(derivatives.exact, for_many=derivatives.quadratic_differences)
-        return DerivativeTarget(plan, units, drift, by, options, damped=flexible)
+        kind = SecondOrderTarget if options.order == 2 else DerivativeTarget
+        return kind(plan, units, drift, by, options.diffusion, damped=flexible)
 
 
 class QLearning(Agent):

@@ -7,6 +7,8 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 
+from ctrl_envs import SDEEnv
+
 AnyEnv = gym.Env | VectorEnv
 
 
@@ -26,6 +28,13 @@ def autoreset_mode(env: AnyEnv | None) -> AutoresetMode:
     # The metadata can be one dict shared by all vector envs of a class, so it is the second choice.
     stated = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
     return AutoresetMode(getattr(env.unwrapped, "autoreset_mode", stated))
+
+
+def plain_sde_env(env: object) -> SDEEnv | None:
+    """The `SDEEnv` inside `env`, unless a wrapper or a subclass could change its steps."""
+    while isinstance(env, gym.wrappers.OrderEnforcing | gym.wrappers.PassiveEnvChecker):
+        env = env.env
+    return env if isinstance(env, SDEEnv) and type(env).step is SDEEnv.step else None
 
 
 def own_dt(env: AnyEnv) -> float | None:

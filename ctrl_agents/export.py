@@ -13,6 +13,7 @@ from ctrl_agents.heads.actions import Quadratic
 from ctrl_agents.learners.base import Learner
 from ctrl_agents.maths.box_qp import maximise_by_enumeration
 from ctrl_agents.q_function import QFunction
+from ctrl_envs.checks import Array
 
 MAX_COUPLED_ACTIONS = 8
 PRECISIONS = {"float32": torch.float32, "float64": torch.float64}
@@ -28,9 +29,7 @@ class GreedyPolicy(torch.nn.Module):
         obs = obs.double()
         scaled = (obs - obs.new_tensor(scaling.obs_mean)) / obs.new_tensor(scaling.obs_scale)
         if learner.confined:
-            scaled = torch.minimum(
-                torch.maximum(scaled, obs.new_tensor(scaling.seen[0])), obs.new_tensor(scaling.seen[1])
-            )
+            scaled = _clipped(scaled, *scaling.seen)
         scaled = scaled.to(learner.units.like.dtype)
         if not isinstance(space, Box):
             return learner.greedy(scaled) + int(space.start)
@@ -40,11 +39,13 @@ class GreedyPolicy(torch.nn.Module):
             assert isinstance(actions := learner.actions, Quadratic)
             parts = (*actions.concave_parts(learner.outputs(scaled)), actions.low, actions.high)
             action = maximise_by_enumeration(*(part.double() for part in parts))
-        action = (action * obs.new_tensor(scaling.action_scale) + obs.new_tensor(scaling.action_mean)).to(
-            self._precision
-        )
-        low, high = (action.new_tensor(side.ravel()) for side in (space.low, space.high))
-        return torch.minimum(torch.maximum(action, low), high).reshape(-1, *space.shape)
+        action = action * obs.new_tensor(scaling.action_scale) + obs.new_tensor(scaling.action_mean)
+        return _clipped(action.to(self._precision), space.low.ravel(), space.high.ravel()).reshape(-1, *space.shape)
+
+
+def _clipped(x: Tensor, low: Array, high: Array) -> Tensor:
+    """ONNX's own Clip takes one pair of bounds, not one for each column."""
+    return torch.minimum(torch.maximum(x, x.new_tensor(low)), x.new_tensor(high))
 
 
 def export_onnx(agent: QFunction, path: storage.FilePath, precision: str = "float32") -> None:

@@ -64,6 +64,10 @@ class Options:
     update_interval: float | None = None
     exploration: float | None = None
 
+    @property
+    def fits_by_policy_iteration(self) -> bool:
+        return self.head == "linear" and self.solver != "sgd"
+
 
 def resolve(given: dict[str, Any], action_space: ActionSpace, *, phibe: bool) -> Options:
     """Check the given options, and fill in those defaults that do not depend on the data."""

@@ -104,6 +104,10 @@ class Scaling:
         """Scaled actions as (n, k) real inputs of a model."""
         return np.eye(self.choices).take(action, axis=0) if self.choices else action
 
+    def affine_inputs(self, obs: Array, action: Array) -> Array:
+        """(1, s, a), in which an affine drift is linear."""
+        return np.hstack([np.ones((len(obs), 1)), obs, self.action_inputs(action)])
+
     def jumps(self, step: Array, dt: Array) -> Array:
         return np.asarray((np.abs(step) > self.jump_size * np.maximum(dt / self.dt, 1.0)[:, None]).any(axis=1))
 
@@ -124,7 +128,7 @@ def jumps_are_drift(rows: Rows, scaling: Scaling) -> bool:
     """Whether there are large steps and an affine drift explains them all, as in a runaway linear system."""
     if not rows.jump.any():
         return False
-    inputs = np.hstack([rows.obs, scaling.action_inputs(rows.action), np.ones((len(rows.dt), 1))]) * rows.dt[:, None]
+    inputs = scaling.affine_inputs(rows.obs, rows.action) * rows.dt[:, None]
     fit = np.linalg.lstsq(inputs[~rows.jump], rows.step[~rows.jump], rcond=None)[0]
     return not scaling.jumps(rows.step - inputs @ fit, rows.dt)[rows.jump].any()
 

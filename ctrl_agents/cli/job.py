@@ -42,8 +42,7 @@ class Job:
         else:
             self.agent = AGENTS[name](**arguments, seed=config.seed, **place, **self._options())
         self.agent.logger.labels["env"] = config.env.id or Path(config.data.path or "").name
-        linear = self.agent.options.head == "linear"
-        self._solves = problem.data is not None and linear and self.agent.options.solver != "sgd"
+        self._solves = problem.data is not None and self.agent.options.fits_by_policy_iteration
         self._keeps_buffer = config.checkpoint.buffer and problem.data is None
 
     def _options(self) -> dict[str, Any]:

@@ -10,17 +10,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ctrl_agents.cli.config import OBJECTIVES
 from ctrl_agents.cli.results import COLUMNS
 from ctrl_agents.cli.runs import Runs
 
-SCORES = ("return", "gain_error", "allocation_error", "regret", "value")
 MAX_LINES = 12
 Series = dict[str, list[tuple[Any, Any]]]  # points by the line's label
 
 
 def figures(runs: Runs) -> Iterator[tuple[str, str]]:
     """Pairs of a heading and a PNG in base64."""
-    scores = [key for key in SCORES if key in runs.measures]
+    scores = [key for key in OBJECTIVES if key in runs.measures]
     groups = runs.grouped(runs.swept)
     curves = {
         score: {

@@ -75,10 +75,8 @@ def _run_agents(config: TrainConfig, result: dict[str, Any], folder: Path) -> No
             if stop.signal:
                 print(f"Stopped and saved. To go on: ctrl-train \"resume='{folder}'\"", file=sys.stderr)
                 stop.leave()
-    chosen, objective = (
-        result["agents"][config.agent.name],
-        config.objective or ("return" if problem.env else "value"),
-    )
+    chosen = result["agents"][config.agent.name]
+    objective = config.objective or ("return" if problem.env else "value")
     result.update(status=chosen["status"], objective=chosen.get(objective))
     results.write_json(folder / results.RESULT, "result", result)
     if all(outcome["status"] == "finished" for outcome in result["agents"].values()):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.env_info import read_dt
+from ctrl_agents.env_info import plain_sde_env, read_dt
 from ctrl_agents.spaces import env_actions, observation_rows
 from ctrl_envs import Behaviour, SDEEnv, Uniform
 from ctrl_envs.actions import action_rows, supported
@@ -70,13 +70,6 @@ def collect(
     if buffer is not None:
         buffer.extend(store.view())
     return store.view()
-
-
-def plain_sde_env(env: object) -> SDEEnv | None:
-    """The `SDEEnv` inside `env`, unless a wrapper or a subclass could change its steps."""
-    while isinstance(env, gym.wrappers.OrderEnforcing | gym.wrappers.PassiveEnvChecker):
-        env = env.env
-    return env if isinstance(env, SDEEnv) and type(env).step is SDEEnv.step else None
 
 
 def _run_together(

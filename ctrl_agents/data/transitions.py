@@ -178,6 +178,12 @@ class Transitions:
             yield self[start : start + size]
 
 
+def require_transitions(data: object) -> Transitions:
+    if not isinstance(data, Transitions):
+        raise TypeError(f"data must be Transitions, got {type(data).__name__}")
+    return data
+
+
 def flags(name: str, value: Any, n: int) -> Array:
     """`n` booleans, from booleans or from zeros and ones."""
     if isinstance(value, np.ndarray) and value.dtype == bool and value.shape == (n,):

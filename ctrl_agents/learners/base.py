@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -74,11 +75,12 @@ class Learner:
         """`greedy` for arrays. Acting calls it on every step, so a learner may offer a leaner way."""
         return self.greedy(self.units.tensor(obs)).cpu().numpy()
 
-    def collapse(self, out: Tensor) -> Tensor:
+    @cached_property
+    def collapse(self) -> Callable[[Tensor], Tensor]:
         """V from Q(s, ·): the max, or the softmax mean."""
         if self.options.max_handling == "softmax":
-            return self.actions.soft(out, self.temperature)
-        return self.actions.best(out)
+            return partial(self.actions.soft, temperature=self.temperature)
+        return self.actions.best
 
     @property
     def temperature(self) -> float:
@@ -90,10 +92,9 @@ class Learner:
         """The scaled box. `relaxed` removes the space's bounds, but still holds pinned actions in place."""
         assert isinstance(self.space, Box)
         scaling, sides = self.plan.scaling, (self.space.low.ravel(), self.space.high.ravel())
-        low, high = (-np.inf, np.inf) if relaxed else map(scaling.action, sides)
-        return self.units.tensor(np.where(scaling.pinned, 0.0, low)), self.units.tensor(
-            np.where(scaling.pinned, 0.0, high)
-        )
+        limits = (-np.inf, np.inf) if relaxed else map(scaling.action, sides)
+        low, high = (self.units.tensor(np.where(scaling.pinned, 0.0, side)) for side in limits)
+        return low, high
 
     def study(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
         """Look at the data as a whole: before a fit, and now and then as a buffer grows."""

@@ -1,11 +1,6 @@
-"""The linear head, Q = θ·Φ(s, a), by stochastic gradient steps or by policy iteration."""
+"""The linear head, Q = θ·Φ(s, a), and its stochastic gradient steps."""
 
-import copy
-import math
 import warnings
-from collections import deque
-from collections.abc import Generator, Iterator
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,15 +12,8 @@ from ctrl_agents.errors import DataWarning, DivergenceError
 from ctrl_agents.heads import bases
 from ctrl_agents.heads.actions import Choices, PolynomialQuadratic
 from ctrl_agents.heads.network import overwrite
-from ctrl_agents.learners import policy_iteration
 from ctrl_agents.learners.base import Learner, Parts
-from ctrl_agents.learners.linear_checks import (
-    require_coverage,
-    require_maximum,
-    warn_if_too_fast,
-    warn_if_uncertain,
-    warn_of_no_gain,
-)
+from ctrl_agents.learners.linear_checks import require_coverage, require_maximum
 from ctrl_agents.learners.projection import SAMPLE, ProjectedEquation, ValueSpace
 from ctrl_agents.maths.regression import pseudo_inverse
 from ctrl_agents.scaling import Rows
@@ -33,8 +21,6 @@ from ctrl_agents.targets.affine_drift import AffineDrift
 from ctrl_agents.targets.base import Batch, Units
 from ctrl_agents.targets.drift import LinearDrift
 from ctrl_envs.checks import Array
-
-HALF_ROWS = 100_000
 
 
 class LinearLearner(Learner):
@@ -110,77 +96,11 @@ class LinearLearner(Learner):
         sums = values.sums(self.target, data, self.target.usable(data))
         return values, ProjectedEquation(sums, self.target.span)
 
-    def solve(self, data: Transitions, rng: np.random.Generator) -> Generator[dict[str, float], None, None]:
-        """Policy iteration. Yields each iterate's metrics. If it fails or is stopped, `theta` is as it was."""
-        before = self.theta
-        try:
-            spread = self._twin()._gain_spread(data, rng) if self.is_quadratic else 0.0
-            yield from self._solve(*self.project(data, rng))
-        except BaseException:
-            self.theta = before
-            raise
+    def restart_steps(self) -> None:
+        """Let gradient steps go on from a `theta` that was found without them."""
         self._live = self.theta.clone()
-        if not self.is_quadratic:
-            return
-        if not (policy := self.scaled_policy()):
-            warn_of_no_gain()
-        else:
-            warn_if_uncertain(policy[0], spread)
-            warn_if_too_fast(policy[0], self.plan.scaling.rows(data.subset(SAMPLE, rng)), self.plan)
 
-    def _twin(self) -> "LinearLearner":
-        """A copy that can study other data, and leave this one's drift fit as it is."""
-        twin = copy.copy(self)
-        twin.target = copy.deepcopy(self.target)
-        return twin
-
-    def _gain_spread(self, data: Transitions, rng: np.random.Generator) -> float:
-        """The gain's sampling error, from solving two halves of the data apart; infinite if one fails."""
-        side, gains = np.arange(len(data)) * 8 // len(data) % 2, []
-        for half in (data[np.flatnonzero(side == k)[:HALF_ROWS]] for k in (0, 1)):
-            try:
-                self.target.study(half, rng, offline=True)
-                deque(self._solve(*self.project(half, rng)), maxlen=0)
-            except (DivergenceError, ValueError):
-                return math.inf
-            if not (policy := self.scaled_policy()):
-                return math.inf
-            gains.append(policy[0])
-        return float(np.linalg.norm(gains[0] - gains[1])) * math.sqrt(min(0.5, HALF_ROWS / len(data)) / 2)
-
-    def _solve(self, values: ValueSpace, equation: ProjectedEquation) -> Iterator[dict[str, float]]:
-        if self.is_quadratic and torch.cat(self.action_bounds()).isfinite().any():
-            # A quadratic cannot hold the value of a saturating policy, and forcing it to spoils the gain
-            # where nothing saturates. So solve without the bounds, if that problem has a solution.
-            with suppress(DivergenceError):
-                yield from self._iterate(values, equation, PolynomialQuadratic(*self.action_bounds(relaxed=True)))
-                return
-        yield from self._iterate(values, equation, self.actions)
-
-    def _iterate(
-        self, values: ValueSpace, equation: ProjectedEquation, actions: bases.LinearActions
-    ) -> Iterator[dict[str, float]]:
-        def improve(theta: Tensor) -> Tensor:
-            require_maximum(self.basis.outputs(values.obs[:1000], theta), actions)
-            return self._policy(values, theta, actions)
-
-        terms = values.obs.new_zeros(len(values.obs), actions.width)
-        if isinstance(actions, Choices):
-            terms += 1 / actions.width
-        else:
-            terms[:, 0] = 1.0  # the data's mean action
-        start = values.policy(terms)
-        for step in policy_iteration.iterate(equation, start, improve, self.plan.beta, 1 / self.plan.stride):
-            self.theta = step.theta
-            value = self.units.user_values(self.value(values.obs[:256]))
-            yield {
-                "train/residual": step.residual * self.plan.scaling.rate_scale,
-                "train/beta": step.beta,
-                "train/q_mean": float(value.mean()),
-                "train/q_std": float(value.std()),
-            }
-
-    def _policy(self, values: ValueSpace, theta: Tensor, actions: bases.LinearActions) -> Tensor:
+    def greedy_policy(self, values: ValueSpace, theta: Tensor, actions: bases.LinearActions) -> Tensor:
         """The tangent of V = max Q, or of its softmax form, at θ."""
         out = self.basis.outputs(values.obs, theta)
         if self.options.max_handling != "softmax":
@@ -196,7 +116,7 @@ class LinearLearner(Learner):
             return
         values, equation = self.project(data.subset(200_000, rng) if self.options.order != 2 else data, rng)
         require_maximum(self.outputs(values.obs), self.actions)
-        policy = self._policy(values, self.theta, self.actions)
+        policy = self.greedy_policy(values, self.theta, self.actions)
         if equation.growth(policy) >= 0:
             raise DivergenceError(f"the learned policy's value grows without bound. {self._advice()}")
         learned, exact = policy[:, 0] + policy[:, 1:] @ self.theta, equation.evaluate(policy)

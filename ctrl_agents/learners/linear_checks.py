@@ -69,9 +69,9 @@ def warn_if_uncertain(gain: Array, spread: float) -> None:
 def warn_if_too_fast(gain: Array, rows: Rows, plan: Plan) -> None:
     """The optimal policy acts continuously. Warn if an affine fit says that holding it for dt is unstable."""
     scaling, d = plan.scaling, rows.obs.shape[1]
-    inputs = np.hstack([rows.obs, rows.action, np.ones((len(rows.dt), 1))]) * rows.dt[:, None]
-    fit = least_squares(torch.as_tensor(inputs), torch.as_tensor(rows.step)).numpy().T
-    rates = np.linalg.eigvals(fit[:, :d] - fit[:, d:-1] @ gain)
+    inputs = scaling.affine_inputs(rows.obs, rows.action) * rows.dt[:, None]
+    fit = least_squares(torch.as_tensor(inputs), torch.as_tensor(rows.step)).numpy()[1:].T
+    rates = np.linalg.eigvals(fit[:, :d] - fit[:, d:] @ gain)
     unstable = (rates.real < 0) & (np.abs(1 + scaling.dt * rates) > np.exp(plan.beta * scaling.dt / 2))
     if unstable.any():
         interval = (-rates.real / np.abs(rates) ** 2)[unstable].min()

@@ -1,4 +1,4 @@
-"""The DQN form (Mnih et al.), with double Q (van Hasselt et al.), twins and CQL's penalty (Kumar et al.)."""
+"""The DQN form (Mnih et al.), with double Q (van Hasselt et al.) and twins (Fujimoto et al.)."""
 
 from functools import reduce
 
@@ -11,8 +11,6 @@ from ctrl_agents.learners.deep import DeepLearner
 from ctrl_agents.targets.base import Batch
 from ctrl_agents.targets.derivative import DerivativeTarget
 from ctrl_envs.checks import Array
-
-PROPOSALS = 8
 
 
 class QNetwork(DeepLearner):
@@ -51,21 +49,10 @@ class QNetwork(DeepLearner):
         # Twins take turns, which is about as steady as training both and costs little more than one.
         model = min(self._team, key=lambda each: each.optimiser.steps)
         out, tape = model.live.record(batch["obs"])
-        slope = self.actions.slope(out, batch["action"])
-        gradient = slope * self._error(self.actions.q(out, batch["action"]), goal)[:, None]
-        if self.options.conservative:
-            # The penalty is α u² [logsumexp(Q/u) − Q(s, a)/u], with u the reward's spread over one backup.
-            unit = self.target.span * self.plan.scaling.rate_scale / self.units.scale
-            gradient += self.options.conservative * unit * (self._softmax_slope(out, unit) - slope)
+        error = self._error(self.actions.q(out, batch["action"]), goal)
+        gradient = self._gradient(out, self.actions.slope(out, batch["action"]), error)
         model.optimiser.step(tape, gradient, pace * self.learning_rate)
 
-    def _softmax_slope(self, out: Tensor, unit: float) -> Tensor:
-        """The gradient of `unit` × logsumexp(Q / `unit`); for a Box, over the greedy and random actions."""
-        if not isinstance(self.actions, FactoredQuadratic):
-            return torch.softmax(out / unit, dim=1)
-        n, low, high = len(out), self.actions.low, self.actions.high
-        proposals = low + (high - low) * self.units.tensor(self._rng.random((PROPOSALS, n, len(low))))
-        proposals[0] = self._pick(out)
-        repeated, flat = out.repeat(PROPOSALS, 1), proposals.flatten(0, 1)
-        shares = torch.softmax(self.actions.q(repeated, flat).view(PROPOSALS, n, 1) / unit, dim=0)
-        return (shares * self.actions.slope(repeated, flat).view(PROPOSALS, n, -1)).sum(dim=0)
+    def _gradient(self, out: Tensor, slope: Tensor, error: Tensor) -> Tensor:
+        """The loss's gradient in the network's outputs `out`, given that of Q(s, a)."""
+        return slope * error[:, None]

@@ -6,8 +6,8 @@ import gymnasium as gym
 import numpy as np
 
 from ctrl_agents.agent import Agent
-from ctrl_agents.data.collect import plain_sde_env
 from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.env_info import plain_sde_env
 from ctrl_agents.spaces import as_batch
 from ctrl_envs.checks import Array
 

@@ -1,1 +1,1 @@
-"""Judging a log, and judging a policy from a log."""
+"""Judging a policy from off-policy data."""

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ctrl_agents.agent import Agent
 from ctrl_agents.algorithms import PhiBEQ
-from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.data.transitions import Transitions, require_transitions
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.heads.actions import Quadratic
 from ctrl_agents.heads.bases import lay_out
@@ -151,8 +151,7 @@ def policy_value(
         raise ValueError("policy_value needs action_space and beta, unless the policy is a trained agent")
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie between 0 and 1, got {confidence!r}")
-    if not isinstance(data, Transitions):
-        raise TypeError(f"data must be Transitions, got {type(data).__name__}")
+    require_transitions(data)
     states, options = Box(-np.inf, np.inf, data.obs.shape[1:], np.float64), {"head": "linear", **options}
     dt = float(np.median(data.dt))
     host = PhiBEQ(observation_space=states, action_space=action_space, dt=dt, beta=beta, seed=seed, **options)
@@ -168,9 +167,8 @@ def policy_value(
         resamples = count("resamples", 2000 if resamples is None else resamples, least=0)
         fit = LinearEstimate(learner, given, data, parts.plan.scaling.obs(start), resamples, rng)
     else:
-        fit = NetworkEstimate(
-            parts, given, data, count("resamples", resamples or 0, least=0), steps and count("steps", steps)
-        )
+        steps = None if steps is None else count("steps", steps)
+        fit = NetworkEstimate(parts, given, data, count("resamples", resamples or 0, least=0), steps)
     found = PolicyValue(fit, start, confidence, given.uncovered_share(data, rng))
     best = max(data.reward_rate.max(), 0.0) if data.terminated.any() else data.reward_rate.max()
     if found.estimate * found.beta > best + 0.05 * parts.plan.scaling.rate_scale:

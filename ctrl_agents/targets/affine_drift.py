@@ -28,7 +28,7 @@ class AffineDrift(LinearDrift):
         super().fit(data, rng, offline=offline)
 
     def inputs(self, obs: Array, action: Array) -> Tensor:
-        return self._units.tensor(np.hstack([np.ones((len(obs), 1)), obs, action]))
+        return self._units.tensor(self._scaling.affine_inputs(obs, action))
 
     def _features(self, obs: Array, action: Array) -> Tensor:
         return self.inputs(obs, action) if self.is_affine else super()._features(obs, action)

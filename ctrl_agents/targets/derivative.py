@@ -1,20 +1,27 @@
 """The PhiBE target as the paper writes it, from derivatives of V at the row's own state."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.maths.residual import Derivatives, Function, Moments, generator, q_target, second_order_weights
-from ctrl_agents.options import Options
+from ctrl_agents.maths.residual import Derivatives, Function, Moments, generator, q_target
 from ctrl_agents.plan import Plan
 from ctrl_agents.scaling import Rows
 from ctrl_agents.targets.affine_drift import AffineDrift
 from ctrl_agents.targets.base import Batch, Target, Units
 from ctrl_agents.targets.drift import Drift
 from ctrl_envs.checks import Array
+
+
+class Increments(NamedTuple):
+    """The first moment is Σₖ wₖ Δsₖ, and the second Σₖ wₖ ξₖ ξₖᵀ."""
+
+    steps: Array  # Δs: (n, k, d)
+    noises: Array  # ξ: (n, k, d)
+    weights: Array  # w: (n, k)
 
 
 class DerivativeTarget(Target):
@@ -30,35 +37,21 @@ class DerivativeTarget(Target):
     kappa: float
 
     def __init__(
-        self, plan: Plan, units: Units, drift: Drift, derivatives: Derivatives, options: Options, *, damped: bool
+        self, plan: Plan, units: Units, drift: Drift, derivatives: Derivatives, diffusion: str, *, damped: bool
     ) -> None:
         super().__init__(plan, units)
         self.kappa = plan.beta + 1 / plan.tau
         self.span = 1 / self.kappa
-        self._derivatives, self._diffuses, self._order = derivatives, options.diffusion != "none", options.order
-        self._damped = damped and options.diffusion != "raw"
+        self._derivatives, self._diffuses = derivatives, diffusion != "none"
+        self._damped = damped and diffusion != "raw"
         has_use = self._diffuses or damped or isinstance(drift, AffineDrift)
-        self._drift = drift if has_use and options.diffusion != "raw" else None
+        self._drift = drift if has_use and diffusion != "raw" else None
 
     @property
     def affine_drift(self) -> AffineDrift | None:
         """The fit that stands in for Δs/Δt in the first moment, if one does."""
         drift = self._drift
-        return drift if isinstance(drift, AffineDrift) and drift.is_affine and self._order == 1 else None
-
-    def usable(self, data: Transitions) -> Array:
-        if self._order == 1:
-            return super().usable(data)
-        held = (data.action[:-1] == data.action[1:]).reshape(len(data) - 1, data.action[0].size).all(axis=1)
-        windows = np.append(data.continues() & held, False)
-        if not windows.any():
-            raise ValueError(
-                "order=2 needs trajectories in which an action is held for two steps in a row, and the data "
-                "has no such window: collect with hold=2, or use order=1"
-            )
-        # A terminal row has no successor. It stands in for its window, in the share that windows have.
-        ends = np.flatnonzero(data.terminated[1:] & windows[:-1]) + 1
-        return np.union1d(np.flatnonzero(windows), ends)
+        return drift if isinstance(drift, AffineDrift) and drift.is_affine else None
 
     def study(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
         if self._drift:
@@ -69,16 +62,7 @@ class DerivativeTarget(Target):
             self._drift.track(rows)
 
     def prepare(self, data: Transitions, index: Array, rows: Rows) -> Batch:
-        steps, noises, weights = rows.step[:, None], self._noise(rows)[:, None], 1 / rows.dt[:, None]
-        if self._order == 2:
-            later = self.plan.scaling.rows(data[np.minimum(index + 1, len(data) - 1)])
-            steps = np.stack([rows.step, rows.step + later.step], axis=1)
-            noises = np.stack([noises[:, 0], noises[:, 0] + self._noise(later)], axis=1)
-            times = torch.tensor(rows.dt), torch.tensor(rows.dt + later.dt)
-            both = torch.stack(second_order_weights(*times), dim=1).numpy()
-            weights = np.where(later.jump[:, None], weights * [1.0, 0.0], both)
-        elif self.affine_drift:
-            steps = steps - noises
+        steps, noises, weights = self._increments(data, index, rows)
         if self._damped:  # ξ has mean 0, so one direction can carry both terms
             drift = (rows.step - noises[:, 0]) / rows.dt[:, None]
             noises = noises * self._diffuses
@@ -95,6 +79,11 @@ class DerivativeTarget(Target):
             next_obs=rows.obs + rows.step,
             dt=rows.dt[:, None],
         )
+
+    def _increments(self, data: Transitions, index: Array, rows: Rows) -> Increments:
+        noise = self._noise(rows)
+        step = rows.step - noise if self.affine_drift else rows.step
+        return Increments(step[:, None], noise[:, None], 1 / rows.dt[:, None])
 
     def _noise(self, rows: Rows) -> Array:
         if self._drift is None:

@@ -32,6 +32,7 @@ class Trainer:
         self.pace = 1.0
         self._online_updates = 0
         self._next_study = 0
+        self._usable: Array = np.arange(0)  # the rows of the studied data that batches can be made from
         self._pool: Batch = {}
         self._pending: list[Batch] = []
 
@@ -54,7 +55,7 @@ class Trainer:
 
     def study(self, data: Transitions) -> None:
         """Turn to a fixed data set."""
-        self.learner.target.usable(data)
+        self._usable = self.learner.target.usable(data)
         self.learner.study(data, self._rng, offline=True)
         self._pool, self._pending, self._next_study = {}, [], 0
 
@@ -75,7 +76,7 @@ class Trainer:
                     return
 
     def _blocks(self, data: Transitions, steps: int) -> Iterator[Batch]:
-        usable, size = self.learner.target.usable(data), self._per_block * self._batch_size
+        usable, size = self._usable, self._per_block * self._batch_size
         if 2 * len(usable) > steps * self._batch_size:
             while True:
                 yield self._prepare(data, usable[self._rng.integers(len(usable), size=size)])
@@ -88,8 +89,10 @@ class Trainer:
         return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
     def _draw(self, table: Batch) -> Batch:
-        index = self._rng.integers(len(table["obs"]), size=self._per_block * self._batch_size)
-        return {name: column.index_select(0, self.learner.units.tensor(index)) for name, column in table.items()}
+        index = self.learner.units.tensor(
+            self._rng.integers(len(table["obs"]), size=self._per_block * self._batch_size)
+        )
+        return {name: column.index_select(0, index) for name, column in table.items()}
 
     def online(self, buffer: ReplayBuffer) -> None:
         """Take one update on a buffer that is still growing."""

@@ -68,9 +68,9 @@ def covers(seed: int, trajectories: bool) -> bool:
 
 
 def coverage() -> None:
-    """how often the 95% interval of policy_value holds the Lyapunov solution, in 200 repeats"""
+    """how often the 95% interval of policy_value holds the Lyapunov solution, in 1,000 repeats"""
     for name, trajectories in (("independent transitions", False), ("trajectories", True)):
-        show(name, [np.mean(in_parallel(covers, [(seed, trajectories) for seed in range(200)]))], ".1%")
+        show(name, [np.mean(in_parallel(covers, [(seed, trajectories) for seed in range(1000)]))], ".1%")
 
 
 def size() -> None:

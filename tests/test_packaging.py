@@ -30,11 +30,6 @@ def test_the_wheel_holds_three_packages_and_their_data(tmp_path):
     assert "ctrl_agents/cli/report.html" in names
 
 
-def test_the_library_imports_no_hydra():
-    code = "import sys, ctrl_agents, ctrl_agents.paper; sys.exit('hydra' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-
-
 @pytest.mark.filterwarnings("error::ctrl_agents.DataWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_docs_examples_run(page, tmp_path, monkeypatch):

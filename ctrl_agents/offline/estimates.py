@@ -31,6 +31,7 @@ UNBOUNDED = (
 
 class Estimate(Protocol):
     learner: Learner
+    blocks: int  # how many the bootstrap draws from
 
     def value(self, obs: Tensor) -> Tensor: ...
 
@@ -94,6 +95,7 @@ class LinearEstimate:
         usable = learner.target.usable(data)
         block = bootstrap_blocks(data)[usable]
         groups = np.split(usable, np.flatnonzero(np.diff(block)) + 1)
+        self.blocks = len(groups)
         sums = (self._space.sums(learner.target, data, index) for index in groups)
         scores = torch.stack([moment[:, 0] + moment[:, 1:] @ self._w - gram @ learner.theta for gram, moment in sums])
         if drift:
@@ -158,8 +160,9 @@ class NetworkEstimate:
 
         self.learner, self._replicates = fitted(data), []
         block = bootstrap_blocks(data)
+        self.blocks = int(block[-1]) + 1
         for _ in range(resamples):
-            copies = np.bincount(parts.rng.integers(block[-1] + 1, size=block[-1] + 1), minlength=block[-1] + 1)
+            copies = np.bincount(parts.rng.integers(self.blocks, size=self.blocks), minlength=self.blocks)
             self._replicates.append(fitted(data[np.repeat(np.arange(len(data)), copies[block])]))
 
     def value(self, obs: Tensor) -> Tensor:

@@ -55,10 +55,11 @@ class PolicyValue:
 
     def _half_width(self, obs: Any, *, averaged: bool) -> Array:
         shifts = self._fit.deviations(self._scaled(obs), averaged=averaged).cpu().numpy()
-        if not len(shifts):
+        blocks = self._fit.blocks
+        if (freedom := min(len(shifts), blocks - 1)) < 1:
             return np.full(shifts.shape[1], np.inf)
-        error = self._learner.units.scale * np.sqrt((shifts**2).mean(axis=0))
-        return stats.t.ppf((1 + self.confidence) / 2, len(shifts)) * error
+        variance = (shifts**2).mean(axis=0) * blocks / (blocks - 1)  # a bootstrap of few blocks is too narrow
+        return stats.t.ppf((1 + self.confidence) / 2, freedom) * self._learner.units.scale * np.sqrt(variance)
 
     def value(self, obs: Any) -> Array:
         return self._learner.units.user_values(self._fit.value(self._scaled(obs)))

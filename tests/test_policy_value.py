@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
+from gymnasium.spaces import Box, Discrete
 
 from ctrl_agents import DivergenceError, PhiBEQ, collect, policy_value
+from ctrl_agents.cli.log_value import value_on_log
+from ctrl_agents.data.diagnosis import is_linear_quadratic
 from ctrl_agents.offline.estimates import bootstrap_blocks
-from ctrl_envs import DoubleWellEnv, LQREnv, Uniform
+from ctrl_envs import DoubleWellEnv, LQREnv, PendulumEnv, SDEEnv, Uniform
 from helpers import free_lqr, mirrored
 
 GAIN = np.array([[0.6, 0.9]])
@@ -94,3 +97,32 @@ def test_a_saturating_policy_is_valued_where_it_goes():
         state, rate, _ = env.advance(state, policy(state), rng)
         total += rate.mean() * env.dt * np.exp(-0.3 * step * env.dt)
     assert valued(env, collect(env, 100_000, seed=0), policy, start=start).estimate == pytest.approx(total, rel=0.05)
+
+
+@pytest.mark.parametrize("switched", [False, True])
+def test_a_thermostat_on_a_curved_plant_is_valued_where_it_goes(switched):
+    # It reaches its set point in a small part of 1/β, so its value is tiny next to that of the log's states.
+    actions = {"action_space": Discrete(2)} if switched else {"action_space": Box(0, 1)}
+    options = {"region": ([0.5], [3]), "dt": 0.02, "discount_rate": 0.05, **actions}
+    env = SDEEnv(lambda s, a: 2 * a - np.sqrt(s), 0, lambda s, a: -((s[:, 0] - 2) ** 2), **options)
+    data, rng = collect(env, 5000, seed=0), np.random.default_rng(0)
+
+    def policy(s):
+        return (s[:, 0] < 2).astype(int) if switched else (0.7 + 10 * (2 - s)).clip(0, 1)
+
+    state, total = data.obs[:1000], 0
+    for step in range(500):
+        state, rate, _ = env.advance(state, policy(state), rng)
+        total += rate.mean() * env.dt * np.exp(-0.05 * step * env.dt)
+    logged = data.reward_rate.mean() / 0.05  # the quadratic's misfit costs a few hundredths of this
+    assert valued(env, data, policy).estimate == pytest.approx(total, abs=0.04 * abs(logged))
+
+
+def test_a_networks_policy_is_valued_exactly_on_a_linear_quadratic_log():
+    env = LQREnv(A=-0.5, B=1, dt=0.05, discount_rate=0.2)
+    data = collect(env, 5000, seed=0)
+    agent = PhiBEQ(env, seed=0).fit(data, 1500)
+    assert value_on_log(agent, data)["value"] == pytest.approx(env.solution(data.obs, 0.2)[0].mean(), rel=0.1)
+    for other, expected in ((LQREnv(sigma=1), True), (DoubleWellEnv(), False), (PendulumEnv(), False)):
+        rows = collect(other, 5000, seed=0)
+        assert is_linear_quadratic(rows.obs, rows.action, rows.reward_rate, rows.next_obs) == expected

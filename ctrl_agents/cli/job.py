@@ -12,7 +12,7 @@ from ctrl_agents.agent import Agent
 from ctrl_agents.algorithms import AdvantageUpdating, PhiBEQ, QLearning, load
 from ctrl_agents.cli.config import TrainConfig
 from ctrl_agents.cli.interruption import StopRequest
-from ctrl_agents.cli.log_source import value_on_log
+from ctrl_agents.cli.log_value import value_on_log
 from ctrl_agents.cli.problem import Problem
 from ctrl_agents.errors import DataWarning, DivergenceError
 from ctrl_agents.learners.deep import DeepLearner

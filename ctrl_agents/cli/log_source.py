@@ -6,15 +6,11 @@ from pathlib import Path
 import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 
-from ctrl_agents.agent import Agent
 from ctrl_agents.cli.config import DataConfig
 from ctrl_agents.cli.entry import import_function
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.logs.rewards import SetPoints
-from ctrl_agents.offline.policy_value import policy_value
 from ctrl_envs.checks import count
-
-RADIAL_STATES = 4  # up to this many states, radial features can value a network's policy
 
 
 @dataclass(frozen=True)
@@ -68,15 +64,3 @@ def _action_space(config: DataConfig, width: int) -> Space | None:
         raise ValueError(
             f"data.action_low and data.action_high must each be a number or {width} numbers, with low <= high ({error})"
         ) from None
-
-
-def value_on_log(agent: Agent, data: Transitions, basis: object = None, head: str | None = None) -> dict[str, object]:
-    """Q^π of the agent's greedy policy, on the agent's own basis if it has one."""
-    own = agent.options
-    options: dict[str, object] = {"basis": "rbf"}
-    if (head or own.head) == "mlp" and (head or data.obs.shape[1] > RADIAL_STATES):
-        options = {"head": "mlp", "resamples": 5}
-    elif own.head == "linear":
-        options = {"basis": basis or own.basis, "degree": own.degree, "features": own.features}
-    found = policy_value(agent, data, diffusion="none" if own.diffusion == "none" else None, **options)  # type: ignore[arg-type]
-    return {"value": found.estimate, "value_interval": found.interval, "uncovered": found.uncovered}

@@ -9,7 +9,8 @@ from omegaconf import DictConfig, OmegaConf
 from ctrl_agents.cli import results
 from ctrl_agents.cli.config import ScoreConfig
 from ctrl_agents.cli.entry import launch, plain_errors, reported_warnings
-from ctrl_agents.cli.log_source import read_log, value_on_log
+from ctrl_agents.cli.log_source import read_log
+from ctrl_agents.cli.log_value import value_on_log
 from ctrl_agents.cli.run_folder import stored_config
 from ctrl_agents.cli.saved import agent_file, open_agent
 from ctrl_agents.cli.sources import make_env

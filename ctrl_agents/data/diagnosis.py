@@ -43,6 +43,20 @@ def diagnose(
     return found
 
 
+def is_linear_quadratic(obs: Array, action: Array, reward_rate: Array, next_obs: Array) -> bool:
+    """Whether a quadratic explains 99% of the reward, and an affine map 99% of what a cubic does of each step."""
+    rows = slice(None, None, max(1, len(obs) // SAMPLE))
+    inputs = np.hstack([obs[rows], action.reshape(len(obs), -1)[rows]]).astype(np.float64)
+    inputs, (n, k), reward = inputs - inputs.mean(axis=0), inputs.shape, reward_rate[rows]
+    if (terms := math.comb(k + 3, 3)) > min(n / 10, 500):
+        return False
+    step = next_obs[rows].astype(np.float64) - obs[rows]
+    affine, cubic = (_unexplained(inputs, step, degree).var(axis=0) for degree in (1, 3))
+    curved = affine - cubic * (1 + (terms + 4 * math.sqrt(2 * terms)) / n)  # beyond what fitting noise gains
+    is_affine = (curved <= 0.01 * (step.var(axis=0) - cubic)).all()
+    return bool(is_affine and _unexplained(inputs, reward, 2).var() <= 0.01 * reward.var())
+
+
 def _unexplained(inputs: Array, target: Array, degree: int) -> Array:
     features = monomials(torch.as_tensor(inputs), monomial_table(inputs.shape[1], degree))
     return target - (features @ least_squares(features, torch.as_tensor(target))).numpy()

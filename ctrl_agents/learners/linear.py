@@ -45,8 +45,8 @@ class LinearLearner(Learner):
         bases.check_size(self.basis.size)
         # A basis made for Q need not hold the drift.
         for_drift = bases.polynomial_basis(states, 2, self.actions, parts.device) if parts.basis else self.basis
-        drift = (AffineDrift if self.is_quadratic else LinearDrift)(for_drift, scaling, self.units)
-        self.target = parts.make_target(self.plan, self.units, drift)
+        self.drift = (AffineDrift if self.is_quadratic else LinearDrift)(for_drift, scaling, self.units)
+        self.target = parts.make_target(self.plan, self.units, self.drift)
         self.theta = like.new_zeros(self.basis.size)
         self._live = self.theta.clone()  # what gradient steps move; `theta` is its running average
         self.learning_rate = self.options.learning_rate or self.RATE

@@ -53,6 +53,10 @@ class ValueSpace:
     def __call__(self, obs: Tensor) -> Tensor:
         return self.basis.of_state(obs) @ self.mixing
 
+    def constant(self, value: float) -> Tensor:
+        """The w for which V is `value` everywhere, if the basis has a constant."""
+        return value * self._projector.sum(dim=1)
+
     def policy(self, terms: Tensor, remainder: Tensor | None = None) -> Tensor:
         """The map [n, N] for which V = `terms`·outputs + `remainder` at the sample's states."""
         remainder = torch.zeros_like(terms[:, 0]) if remainder is None else remainder

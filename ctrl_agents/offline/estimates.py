@@ -11,22 +11,16 @@ from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DivergenceError
 from ctrl_agents.learners.base import Learner, Parts
 from ctrl_agents.learners.linear import LinearLearner
-from ctrl_agents.learners.projection import SAMPLE
 from ctrl_agents.learners.q_network import QNetwork
 from ctrl_agents.maths.regression import pseudo_inverse
 from ctrl_agents.offline.given_policy import GivenPolicy
-from ctrl_agents.plan import Plan
+from ctrl_agents.offline.occupancy import UNBOUNDED, Occupancy
 from ctrl_agents.targets.affine_drift import AffineDrift
 from ctrl_agents.targets.derivative import DerivativeTarget
 from ctrl_agents.training.trainer import Trainer
 from ctrl_envs.checks import Array
 
 MAX_BLOCKS, MIN_EPISODES = 200, 20
-PATHS = 4000
-UNBOUNDED = (
-    "this policy's discounted value has no bound on this basis: its closed loop is unstable, or the basis "
-    "does not suit the system. Raise beta, or try basis='rbf' or head='mlp'."
-)
 
 
 class Estimate(Protocol):
@@ -47,24 +41,6 @@ def bootstrap_blocks(data: Transitions) -> Array:
     return episode * min(MAX_BLOCKS, episode[-1] + 1) // (episode[-1] + 1)
 
 
-def _visited(
-    drift: AffineDrift, policy: GivenPolicy, plan: Plan, data: Transitions, start: Array, rng: np.random.Generator
-) -> Array:
-    """States that the policy reaches from `start` under the fitted model, at exponential times of mean 1/β."""
-    rows = plan.scaling.rows(data.subset(SAMPLE, rng))
-    noise = (rows.step - rows.dt[:, None] * drift(rows.obs, rows.action)) / np.sqrt(rows.dt)[:, None]
-    noise, step = noise[~rows.jump], min(max(plan.scaling.dt, 1e-3 / plan.beta), 0.01 / plan.beta)
-    state = start[rng.integers(len(start), size=PATHS)]
-    lifetimes = -np.log((np.arange(PATHS) + 0.5) / PATHS) / (plan.beta * step)
-    for done in range(int(min(lifetimes[0], 5 / (plan.beta * step)))):
-        moving = state[: np.count_nonzero(lifetimes > done + 0.5)]
-        moving += step * drift(moving, policy.once(moving)[0][0])
-        moving += np.sqrt(step) * noise[rng.integers(len(noise), size=len(moving))]
-        if not np.abs(moving).max() < 1e6:
-            raise DivergenceError(UNBOUNDED)
-    return state
-
-
 class LinearEstimate:
     """The replicates are one Newton step from the estimate, so that thousands cost next to nothing."""
 
@@ -82,15 +58,19 @@ class LinearEstimate:
         self._space, equation = learner.project(data, rng)
         tensor = learner.units.tensor
         drift = learner.target.affine_drift if isinstance(learner.target, DerivativeTarget) else None
-        if drift and not policy.is_affine(self._space.obs.cpu().numpy()):
-            # A quadratic cannot hold this V everywhere. Fitted where the policy goes, its mean is still right.
-            self._space.weigh_on(tensor(_visited(drift, policy, learner.plan, data, start, rng)))
+        occupancy = None
+        if learner.options.basis == "polynomial" and not (drift and policy.is_affine(self._space.obs.cpu().numpy())):
+            # A polynomial cannot hold this V everywhere. Fitted where the policy goes, its mean is still right.
+            occupancy = Occupancy(learner, policy, data, start, rng)
+            self._space.weigh_on(occupancy.states)
         mixture = policy.mixture(self._space.obs.cpu().numpy())
         terms = [tensor(share)[:, None] * learner.actions.terms(tensor(action)) for action, share in mixture]
         operator = self._space.policy(torch.stack(terms).sum(dim=0))
         if equation.growth(operator) >= 0:
             raise DivergenceError(UNBOUNDED)
         self._w = equation.evaluate(operator)
+        if occupancy and not data.terminated.any():  # where episodes end, a constant is not worth 1/β
+            self._w += self._space.constant(occupancy.cost_of_holding(self.value))
         learner.theta = equation.theta(self._w)
         usable = learner.target.usable(data)
         block = bootstrap_blocks(data)[usable]

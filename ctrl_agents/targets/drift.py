@@ -45,6 +45,10 @@ class LinearDrift(Drift):
         self._basis, self._scaling, self._units = basis, scaling, units
         self._weights = units.like.new_zeros(0)
 
+    @property
+    def is_fitted(self) -> bool:
+        return len(self._weights) > 0
+
     def _features(self, obs: Array, action: Array) -> Tensor:
         return self._basis(self._units.tensor(obs), self._units.tensor(action))
 

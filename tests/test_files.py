@@ -13,6 +13,7 @@ import torch
 from safetensors import safe_open
 
 from ctrl_agents import AdvantageUpdating, PhiBEQ, ReplayBuffer, Transitions, collect, export_onnx, load
+from ctrl_agents.cli.results import read_json
 from ctrl_agents.cli.run_folder import stored_config
 from ctrl_envs import DoubleWellEnv, LQREnv, MertonEnv, PendulumEnv, merton
 
@@ -33,6 +34,10 @@ def test_version_one_transitions_and_results_open():
     assert data.next_obs.tolist() == [[1.0], [2.0]] and data.dt.tolist() == [0.5, 1.0]
     config, result = stored_config(FIXTURES)
     assert config.env.id == "ctrl/LQR-v0" and result["agents"]["phibe_q"]["gain"][0][0] == pytest.approx(0.1238553)
+
+
+def test_a_version_one_score_opens():
+    assert read_json(FIXTURES / "score.json", "score")["return_interval"] == pytest.approx([-52.33425, -36.51436])
 
 
 def test_a_buffer_is_saved_and_read_back(lqr_data, tmp_path):

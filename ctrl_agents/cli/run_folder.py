@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
 from ctrl_agents import storage
 from ctrl_agents.cli import results
@@ -25,8 +26,11 @@ def stored_config(folder: Path) -> tuple[TrainConfig, dict[str, Any]]:
         raise ValueError(f"{folder} has no {results.RESULT}, so it is not a run folder")
     result = results.read_json(path, "result")
     with storage.blaming(path):
-        merged = OmegaConf.merge(OmegaConf.structured(TrainConfig), _literal(result["config"]))
-        return cast(TrainConfig, OmegaConf.to_object(merged)), result
+        try:
+            merged = OmegaConf.merge(OmegaConf.structured(TrainConfig), _literal(result["config"]))
+            return cast(TrainConfig, OmegaConf.to_object(merged)), result
+        except OmegaConfBaseException as error:
+            raise ValueError(f"its config is damaged: {str(error).splitlines()[0]}") from None
 
 
 def _literal(item: Any) -> Any:

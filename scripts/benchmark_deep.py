@@ -95,7 +95,7 @@ def own_loop(name: str, steps: int, seed: int) -> list[float]:
 
 
 def foreign() -> None:
-    """Gymnasium's envs; the last two in a hand-written loop, after each tenth of the steps"""
+    """Gymnasium's envs; the last three in a hand-written loop, after each tenth of the steps"""
     show("Pendulum-v1 after 30,000 steps", in_parallel(gymnasium_pendulum, zip(range(3))))
     budgets = ("InvertedPendulum-v5", 100_000), ("CartPole-v1", 60_000), ("Acrobot-v1", 30_000)
     jobs = [(name, steps, seed) for name, steps in budgets for seed in range(3)]
@@ -115,16 +115,12 @@ def on_narrow_data(cls: Any, options: dict[str, Any], seed: int) -> float:
 
 def narrow() -> None:
     """50 episodes of weak damping with a little noise, on the oscillator at dt = 0.01"""
-    show(
-        "the controller", [episode_returns(OscillatorEnv(dt=0.01), lambda s: weak_damping(s).clip(-1, 1)).mean()], ".2f"
-    )
+    logged = episode_returns(OscillatorEnv(dt=0.01), lambda obs: weak_damping(obs).clip(-1, 1))
+    show("the controller", [logged.mean()], ".2f")
     for cls in (PhiBEQ, QLearning):
         for options in ({}, {"conservative": 0.1}, {"conservative": 1.0}, {"behavior_cloning": 1.0}):
-            show(
-                f"{cls.__name__} {options}",
-                in_parallel(on_narrow_data, [(cls, options, seed) for seed in range(3)]),
-                ".2f",
-            )
+            scores = in_parallel(on_narrow_data, [(cls, options, seed) for seed in range(3)])
+            show(f"{cls.__name__} {options}", scores, ".2f")
 
 
 if __name__ == "__main__":

@@ -106,7 +106,7 @@ def compare(run: Run, methods: list[str], dts: list[float], title: str, name: st
         for m, dt in cells
     }
     final = all_of([(m, dt, seed, best[m, dt]) for m, dt in cells for seed in SEEDS])
-    figure = Figure(figsize=(7, 4), layout="constrained")
+    figure = Figure(figsize=(7, 4.4), layout="constrained")
     axes = figure.subplots()
     for method in methods:
         scores = np.array([[final[method, dt, seed, best[method, dt]] for seed in SEEDS] for dt in dts])
@@ -118,7 +118,7 @@ def compare(run: Run, methods: list[str], dts: list[float], title: str, name: st
     axes.set(xscale="log", xlabel="sampling interval Δt (s)", ylabel="score (mean and range of 3 seeds)", title=title)
     axes.set_xticks(dts, map(str, dts))
     axes.grid(alpha=0.3)
-    axes.legend(loc="lower right")
+    figure.legend(loc="outside lower center", ncols=math.ceil(len(methods) / 2))
     figure.savefig(Path(__file__).parents[1] / "docs" / "figures" / name, dpi=110)
 
 

@@ -12,39 +12,53 @@ import numpy as np
 from stable_baselines3 import DQN, SAC
 
 from bench import medians, run_parts, show
-from ctrl_agents import PhiBEQ, ReplayBuffer, collect
+from ctrl_agents import PhiBEQ, ReplayBuffer, Transitions, collect
+from ctrl_agents.agent import Agent
 from ctrl_envs import LQREnv, PendulumEnv
 
 DT = 0.01  # fine enough that PhiBE-Q fits a drift and steps along it
+TURN, FIT = 500, 8000  # updates
 
 
 def repeat(n: int, call: Callable[[], Any]) -> Callable[[], Any]:
     return lambda: [call() for _ in range(n)]
 
 
+def dqn(env: gym.Env) -> DQN:
+    return DQN("MlpPolicy", env, batch_size=256, train_freq=1, policy_kwargs={"net_arch": [64, 64]}).learn(1000)
+
+
+def whole_fit(theirs: DQN, data: Transitions) -> tuple[float, float]:
+    """The seconds of a fit, its drift fit included, and of as many DQN updates, taken in between its own."""
+    other: list[float] = []
+
+    def give_way(agent: Agent) -> None:
+        if agent.num_updates % TURN == 0:
+            other.extend(medians(lambda: theirs.train(TURN, 256), turns=1))
+
+    (both,) = medians(lambda: PhiBEQ(PendulumEnv(dt=DT), seed=0).fit(data, FIT, give_way), turns=1)
+    return both - sum(other), sum(other)
+
+
 def rates() -> None:
     """updates, online steps and single actions, on the pendulum at dt = 0.01"""
-    n, obs = 1024, PendulumEnv().reset(seed=0)[0]
-    ours = PhiBEQ(PendulumEnv(dt=DT), seed=0, update_interval=DT).learn(6000)
-    theirs = DQN("MlpPolicy", PendulumEnv(dt=DT), batch_size=256, train_freq=1, policy_kwargs={"net_arch": [64, 64]})
-    theirs.learn(1000)
-    data, offline = collect(PendulumEnv(dt=DT), 100_000, seed=0), PhiBEQ(PendulumEnv(dt=DT), seed=0)
-    pairs: dict[str, tuple[int, Callable[[], Any], Callable[[], Any]]] = {
-        "updates from the buffer": (n, repeat(n, ours.update), lambda: theirs.train(n, 256)),
-        "online steps": (n, lambda: ours.learn(n), lambda: theirs.learn(n, reset_num_timesteps=False)),
-        "actions": (n, repeat(n, lambda: ours.act(obs)), repeat(n, lambda: theirs.predict(obs))),
-        "updates in a whole fit, drift fit included": (
-            8000,
-            lambda: offline.fit(data),
-            lambda: theirs.train(8000, 256),
-        ),
+
+    def report(name: str, n: int, mine: float, other: float) -> None:
+        print(f"{name}: {n / mine:,.0f}/s against DQN's {n / other:,.0f}/s, ratio {other / mine:.2f}", flush=True)
+
+    n, obs = TURN, PendulumEnv().reset(seed=0)[0]
+    ours, theirs = PhiBEQ(PendulumEnv(dt=DT), seed=0, update_interval=DT).learn(6000), dqn(PendulumEnv(dt=DT))
+    cart, cart_dqn = PhiBEQ(gym.make("CartPole-v1"), seed=0).learn(3000), dqn(gym.make("CartPole-v1"))
+    pairs: dict[str, tuple[Callable[[], Any], Callable[[], Any]]] = {
+        "updates from the buffer": (repeat(n, ours.update), lambda: theirs.train(n, 256)),
+        "updates on CartPole, with twin networks": (repeat(n, cart.update), lambda: cart_dqn.train(n, 256)),
+        "online steps": (lambda: ours.learn(n), lambda: theirs.learn(n, reset_num_timesteps=False)),
+        "actions": (repeat(n, lambda: ours.act(obs)), repeat(n, lambda: theirs.predict(obs))),
     }
-    cart = PhiBEQ(gym.make("CartPole-v1"), seed=0).learn(3000)
-    cart_dqn = DQN("MlpPolicy", gym.make("CartPole-v1"), batch_size=256, train_freq=1).learn(1000)
-    pairs["updates on CartPole, with twin networks"] = (n, repeat(n, cart.update), lambda: cart_dqn.train(n, 256))
-    for name, (count, *tasks) in pairs.items():
-        mine, other = medians(*tasks, turns=7 if count == n else 3)
-        print(f"{name}: {count / mine:,.0f}/s against DQN's {count / other:,.0f}/s, ratio {other / mine:.2f}")
+    for name, tasks in pairs.items():
+        report(name, n, *medians(*tasks, turns=25))
+    data = collect(PendulumEnv(dt=DT), 100_000, seed=0)
+    report("updates in a whole fit", FIT, *np.median([whole_fit(theirs, data) for _ in range(3)], axis=0))
 
 
 def seconds_to_swing_up(learn: Callable[[int], Any], model: Any) -> float:
@@ -84,11 +98,8 @@ def scaling() -> None:
     show("seconds for a million LQR transitions", medians(lambda: collect(LQREnv(sigma=0.2), 1_000_000)), ".2f")
     spaces = gym.make("Pendulum-v1")
     raw = 1000 * (4 * (3 + 1 + 1 + 3) + 1)  # float32 columns and one flag
-    show(
-        "the buffer over its raw arrays",
-        [ReplayBuffer(1000, spaces.observation_space, spaces.action_space, 1).nbytes / raw],
-        ".2f",
-    )
+    buffer = ReplayBuffer(1000, spaces.observation_space, spaces.action_space, 1)
+    show("the buffer over its raw arrays", [buffer.nbytes / raw], ".2f")
 
 
 if __name__ == "__main__":

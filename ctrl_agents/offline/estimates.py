@@ -58,9 +58,10 @@ class LinearEstimate:
         self._space, equation = learner.project(data, rng)
         tensor = learner.units.tensor
         drift = learner.target.affine_drift if isinstance(learner.target, DerivativeTarget) else None
-        occupancy = None
-        if learner.options.basis == "polynomial" and not (drift and policy.is_affine(self._space.obs.cpu().numpy())):
-            # A polynomial cannot hold this V everywhere. Fitted where the policy goes, its mean is still right.
+        occupancy, is_exact = None, drift and policy.is_affine(self._space.obs.cpu().numpy())
+        # A polynomial cannot hold any other V everywhere. Fitted where the policy goes, its mean is still right,
+        # unless episodes end: the paths know of no ending.
+        if learner.options.basis == "polynomial" and not is_exact and not data.terminated.any():
             occupancy = Occupancy(learner, policy, data, start, rng)
             self._space.weigh_on(occupancy.states)
         mixture = policy.mixture(self._space.obs.cpu().numpy())
@@ -69,7 +70,7 @@ class LinearEstimate:
         if equation.growth(operator) >= 0:
             raise DivergenceError(UNBOUNDED)
         self._w = equation.evaluate(operator)
-        if occupancy and not data.terminated.any():  # where episodes end, a constant is not worth 1/β
+        if occupancy:
             self._w += self._space.constant(occupancy.cost_of_holding(self.value))
         learner.theta = equation.theta(self._w)
         usable = learner.target.usable(data)

@@ -220,6 +220,7 @@ def test_rewards_from_set_points_and_functions():
         (CLEAN, {"reward": lambda s, a: s[:, 3]}, r"reward failed on obs \(3, 1\).*IndexError"),
         (CLEAN, {"reward": lambda s, a: s - a[:, 0]}, "one number for each of the 3 rows"),
         (CLEAN, {"reward": lambda s, a: np.full(3, np.nan)}, "reward holds NaN"),
+        (with_times([f"20240301_12000{k}" for k in range(4)]), {}, "does not hold numbers"),
         (CLEAN, {"terminated": "valve"}, "true or false"),
         (CLEAN, {"encoding": "klingon"}, "set encoding"),
         (CLEAN, {"encoding": "ascii"}, "set encoding"),

@@ -88,7 +88,8 @@ def _column_decimal(column: pd.Series, given: str | None) -> str:
 
 def _to_float(decimal: str, cell: Any) -> float:
     if isinstance(cell, str):
-        if OTHER[decimal] in cell or " " in cell or not cell.isascii():
+        # `float` alone would skip underscores, and so take 20240301_120000 for a number.
+        if OTHER[decimal] in cell or " " in cell or "_" in cell or not cell.isascii():
             if not PATTERNS[decimal].fullmatch(cell := _bare(cell)):
                 return math.nan
             cell = cell.replace(OTHER[decimal], "")

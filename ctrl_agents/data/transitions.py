@@ -186,8 +186,6 @@ def require_transitions(data: object) -> Transitions:
 
 def flags(name: str, value: Any, n: int) -> Array:
     """`n` booleans, from booleans or from zeros and ones."""
-    if isinstance(value, np.ndarray) and value.dtype == bool and value.shape == (n,):
-        return value.copy()
     column = _column(name, value, n)
     if ((column != 0) & (column != 1)).any():
         raise ValueError(f"{name} must hold booleans, or zeros and ones")

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 from unicodedata import normalize
@@ -50,9 +50,14 @@ def decimal_marks(cells: Iterable[str]) -> tuple[set[str], str | None]:
     return proven, unclear
 
 
+def strings(column: pd.Series) -> Iterator[str]:
+    """Each cell with its full-width characters made plain; "" for an empty one."""
+    return (normalize("NFKC", str(cell)) for cell in column.astype(object).where(column.notna(), "").tolist())
+
+
 def as_text(column: pd.Series) -> pd.Series:
     """Trimmed strings, with "" wherever the value is missing."""
-    cells = (normalize("NFKC", str(cell)).strip() for cell in column.astype(object).where(column.notna(), "").tolist())
+    cells = map(str.strip, strings(column))
     return pd.Series(["" if cell.lower() in MISSING else cell for cell in cells], column.index, object, column.name)
 
 

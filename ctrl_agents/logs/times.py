@@ -6,13 +6,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from itertools import count, product
-from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
 from ctrl_agents.errors import DataWarning
-from ctrl_agents.logs.cells import as_text, spread_sample, to_numbers
+from ctrl_agents.logs.cells import as_text, spread_sample, strings, to_numbers
 from ctrl_envs.checks import Array
 
 DAY = 86_400.0
@@ -89,8 +88,8 @@ class Stamps:
         clocks: dict[str, int] = defaultdict(count().__next__)
 
         def numbers() -> Iterator[int]:
-            for cell in column.astype(object).where(column.notna(), "").tolist():
-                pieces = CLOCK.split(normalize("NFKC", str(cell)), 1)
+            for cell in strings(column):
+                pieces = CLOCK.split(cell, 1)
                 date, clock, digits, rest = pieces if len(pieces) > 1 else (pieces[0], "", None, "")
                 yield dates[date]
                 yield clocks[clock + rest]

@@ -32,7 +32,6 @@ class Trainer:
         self.pace = 1.0
         self._online_updates = 0
         self._next_study = 0
-        self._usable: Array = np.arange(0)  # the rows of the studied data that batches can be made from
         self._pool: Batch = {}
         self._pending: list[Batch] = []
 
@@ -55,7 +54,7 @@ class Trainer:
 
     def study(self, data: Transitions) -> None:
         """Turn to a fixed data set."""
-        self._usable = self.learner.target.usable(data)
+        self.learner.target.usable(data)  # refuses unsuitable data before anything changes
         self.learner.study(data, self._rng, offline=True)
         self._pool, self._pending, self._next_study = {}, [], 0
 
@@ -76,7 +75,7 @@ class Trainer:
                     return
 
     def _blocks(self, data: Transitions, steps: int) -> Iterator[Batch]:
-        usable, size = self._usable, self._per_block * self._batch_size
+        usable, size = self.learner.target.usable(data), self._per_block * self._batch_size
         if 2 * len(usable) > steps * self._batch_size:
             while True:
                 yield self._prepare(data, usable[self._rng.integers(len(usable), size=size)])

@@ -5,11 +5,11 @@ from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.collect import collect
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DataWarning, DivergenceError
-from ctrl_agents.export import export_onnx
 from ctrl_agents.logs.rewards import SetPoints
 from ctrl_agents.monitoring.callbacks import Checkpoint, Evaluation
 from ctrl_agents.monitoring.evaluation import evaluate
 from ctrl_agents.offline.policy_value import policy_value
+from ctrl_agents.policies.onnx import export_onnx
 
 __all__ = [
     "AdvantageUpdating",

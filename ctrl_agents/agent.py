@@ -5,14 +5,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from ctrl_agents import storage
-from ctrl_agents.env_info import AnyEnv, own_dt
+from ctrl_agents.analysis.hyperparameters import Hyperparameters
+from ctrl_agents.core import storage
+from ctrl_agents.core.env_info import AnyEnv, own_dt
+from ctrl_agents.core.options import Options
+from ctrl_agents.core.spaces import describe, rebuild
+from ctrl_agents.core.storage import FilePath
 from ctrl_agents.learning import Learning
-from ctrl_agents.options import Options
-from ctrl_agents.plan import Plan
-from ctrl_agents.q_function import QFunction
-from ctrl_agents.spaces import describe, rebuild
-from ctrl_agents.storage import FilePath
+from ctrl_agents.policies.q_function import QFunction
 from ctrl_agents.training.schedule import Schedule
 
 
@@ -45,7 +45,7 @@ class Agent(Learning):
             "schedule": asdict(self._schedule),
             "rngs": [rng.bit_generator.state for rng in (self._rng, self._acting, self._predicting)],
             "explorer": self._explorer.state(),
-            "plan": trainer.learner.plan.state() if trainer else None,
+            "plan": trainer.learner.hyper.state() if trainer else None,
             "trainer": trainer.state(replay=buffer) if trainer else None,
             "buffer": self.buffer.state() if buffer else None,
             "env": interaction.state() if buffer and interaction else None,
@@ -69,7 +69,9 @@ class Agent(Learning):
             raise ValueError(f"its buffer holds steps of dt={saved['dt']}, so dt cannot change")
         agent = cls(env, **{**({} if env is not None else spaces), **saved, **arguments})
         if state["trainer"]:
-            trainer = agent._build(Plan.restored(state["plan"]), state["trainer"]["learner"].get("layout", {}))
+            trainer = agent._build(
+                Hyperparameters.restored(state["plan"]), state["trainer"]["learner"].get("layout", {})
+            )
             trainer.restore(state["trainer"])
             agent._adopt(trainer)
         agent._schedule = Schedule(**state["schedule"])

@@ -5,16 +5,16 @@ from typing import Any
 
 import torch
 
-from ctrl_agents import storage
 from ctrl_agents.agent import Agent
-from ctrl_agents.env_info import AnyEnv
+from ctrl_agents.analysis.hyperparameters import Hyperparameters
+from ctrl_agents.core import storage
+from ctrl_agents.core.env_info import AnyEnv
+from ctrl_agents.core.storage import FilePath
 from ctrl_agents.heads.bases import UserBasis
-from ctrl_agents.learners.advantage import AdvantageLearner
-from ctrl_agents.learners.base import Learner, Parts
+from ctrl_agents.learners.base import Learner, LearnerSpec
+from ctrl_agents.learners.networks.advantage import AdvantageLearner
 from ctrl_agents.maths import derivatives
 from ctrl_agents.maths.residual import Derivatives
-from ctrl_agents.plan import Plan
-from ctrl_agents.storage import FilePath
 from ctrl_agents.targets.base import Target, Units
 from ctrl_agents.targets.bellman import BellmanTarget
 from ctrl_agents.targets.derivative import DerivativeTarget
@@ -32,12 +32,12 @@ class PhiBEQ(Agent):
 
     uses_generator = True
 
-    def _make_target(self, plan: Plan, units: Units, drift: Drift) -> Target:
+    def _make_target(self, hyper: Hyperparameters, units: Units, drift: Drift) -> Target:
         options = self.options
         assert options.diffusion
         flexible = options.basis not in ("polynomial", "custom")
         if options.difference == "flow":
-            return FlowTarget(plan, units, drift, options.diffusion, confine=flexible, paired=options.head == "linear")
+            return FlowTarget(hyper, units, drift, options.diffusion, confine=flexible, paired=options.head == "linear")
         by: Derivatives = derivatives.exact
         if options.difference == "coordinate":
             step = options.fd_step or (1e-4 if options.head == "linear" else 0.05)  # networks are float32
@@ -45,14 +45,14 @@ class PhiBEQ(Agent):
         elif options.basis == "polynomial" and (options.degree or 2) <= 2:
             by = partial(derivatives.exact, for_many=derivatives.quadratic_differences)
         kind = SecondOrderTarget if options.order == 2 else DerivativeTarget
-        return kind(plan, units, drift, by, options.diffusion, damped=flexible)
+        return kind(hyper, units, drift, by, options.diffusion, damped=flexible)
 
 
 class QLearning(Agent):
     """Discrete-time Q-learning with γ = exp(−β Δt). It differs from `PhiBEQ` in its target alone."""
 
-    def _make_target(self, plan: Plan, units: Units, drift: Drift) -> Target:
-        return BellmanTarget(plan, units)
+    def _make_target(self, hyper: Hyperparameters, units: Units, drift: Drift) -> Target:
+        return BellmanTarget(hyper, units)
 
 
 class AdvantageUpdating(QLearning):
@@ -69,8 +69,8 @@ class AdvantageUpdating(QLearning):
             if given:
                 raise ValueError(f"{name} cannot go with AdvantageUpdating")
 
-    def _make_network_learner(self, parts: Parts) -> Learner:
-        return AdvantageLearner(parts)
+    def _make_network_learner(self, spec: LearnerSpec) -> Learner:
+        return AdvantageLearner(spec)
 
 
 ALGORITHMS: dict[str, type[Agent]] = {cls.__name__: cls for cls in (PhiBEQ, QLearning, AdvantageUpdating)}

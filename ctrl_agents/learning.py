@@ -11,22 +11,22 @@ import gymnasium as gym
 import numpy as np
 import torch
 
-from ctrl_agents.acting import Acting
+from ctrl_agents.analysis.hyperparameters import Hyperparameters
+from ctrl_agents.core.env_info import AnyEnv, autoreset_mode, own_dt, read_dt, read_number, single_spaces
+from ctrl_agents.core.options import resolve
+from ctrl_agents.core.storage import FilePath
 from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.recorder import Recorder
 from ctrl_agents.data.transitions import Transitions, require_transitions
-from ctrl_agents.env_info import AnyEnv, autoreset_mode, own_dt, read_dt, read_number, single_spaces
 from ctrl_agents.errors import DataWarning, DivergenceError
 from ctrl_agents.heads.bases import lay_out
-from ctrl_agents.learners.actor_critic import ActorCritic
-from ctrl_agents.learners.base import Learner, Parts
-from ctrl_agents.learners.conservative import ConservativeQNetwork
-from ctrl_agents.learners.linear import LinearLearner
-from ctrl_agents.learners.linear_solver import solve
-from ctrl_agents.learners.q_network import QNetwork
-from ctrl_agents.options import resolve
-from ctrl_agents.plan import Plan
-from ctrl_agents.storage import FilePath
+from ctrl_agents.learners.base import Learner, LearnerSpec
+from ctrl_agents.learners.linear.learner import LinearLearner
+from ctrl_agents.learners.linear.solver import solve
+from ctrl_agents.learners.networks.actor_critic import ActorCritic
+from ctrl_agents.learners.networks.conservative import ConservativeQNetwork
+from ctrl_agents.learners.networks.q_network import QNetwork
+from ctrl_agents.policies.acting import Acting
 from ctrl_agents.targets.base import Target, Units
 from ctrl_agents.targets.drift import Drift
 from ctrl_agents.training import loop
@@ -87,16 +87,16 @@ class Learning(Acting):
 
     # What differs between algorithms
 
-    def _make_target(self, plan: Plan, units: Units, drift: Drift) -> Target:
+    def _make_target(self, hyper: Hyperparameters, units: Units, drift: Drift) -> Target:
         raise NotImplementedError
 
     def _check_options(self) -> None:
         """Refuse options that this algorithm has no use for."""
 
-    def _make_network_learner(self, parts: Parts) -> Learner:
+    def _make_network_learner(self, spec: LearnerSpec) -> Learner:
         if self.options.actor:
-            return ActorCritic(parts)
-        return ConservativeQNetwork(parts) if self.options.conservative else QNetwork(parts)
+            return ActorCritic(spec)
+        return ConservativeQNetwork(spec) if self.options.conservative else QNetwork(spec)
 
     # What was chosen
 
@@ -107,7 +107,7 @@ class Learning(Acting):
     @property
     def beta(self) -> float | None:
         """The discount rate. If it is left to the agent, it is None until there is data."""
-        return self._learner.plan.beta if self._learner else self.options.beta
+        return self._learner.hyper.beta if self._learner else self.options.beta
 
     @property
     def exploration_rate(self) -> float:
@@ -137,20 +137,22 @@ class Learning(Acting):
         """The options in force, with those chosen from the data once there is some."""
         settings = {"algorithm": type(self).__name__, "dt": self.dt, "seed": self.seed, **asdict(self.options)}
         if learner := self._learner:
-            settings.update(beta=learner.plan.beta, stride=learner.plan.stride, learning_rate=learner.learning_rate)
-            settings.update(tau=learner.plan.tau if self.uses_generator else None)
+            settings.update(beta=learner.hyper.beta, stride=learner.hyper.stride, learning_rate=learner.learning_rate)
+            settings.update(tau=learner.hyper.tau if self.uses_generator else None)
         return {name: value for name, value in settings.items() if value is not None}
 
-    def _parts(self, plan: Plan) -> Parts:
-        return Parts(plan, self.options, self.action_space, self.device, self._rng, self._make_target, self._basis)
+    def _parts(self, hyper: Hyperparameters) -> LearnerSpec:
+        return LearnerSpec(
+            hyper, self.options, self.action_space, self.device, self._rng, self._make_target, self._basis
+        )
 
-    def _build(self, plan: Plan, layout: dict[str, Any]) -> Trainer:
-        parts = self._parts(plan)
+    def _build(self, hyper: Hyperparameters, layout: dict[str, Any]) -> Trainer:
+        parts = self._parts(hyper)
         learner = LinearLearner(parts, layout) if self.options.head == "linear" else self._make_network_learner(parts)
         return Trainer(learner, self._rng)
 
-    def _start(self, plan: Plan, data: Transitions) -> Trainer:
-        return self._build(plan, lay_out(self.options, plan.scaling, data, self._rng))
+    def _start(self, hyper: Hyperparameters, data: Transitions) -> Trainer:
+        return self._build(hyper, lay_out(self.options, hyper.scaling, data, self._rng))
 
     def _adopt(self, trainer: Trainer | None) -> None:
         self._trainer, self._learner = trainer, trainer.learner if trainer else None
@@ -184,7 +186,9 @@ class Learning(Acting):
         fresh = schedule.take_fresh()
         if len(self.buffer) < schedule.rows_needed or not (trainer := self._trainer or self._end_warm_up()):
             return
-        for _ in range(schedule.updates_due(fresh, self.dt, trainer.learner.plan.stride, self.options.update_interval)):
+        for _ in range(
+            schedule.updates_due(fresh, self.dt, trainer.learner.hyper.stride, self.options.update_interval)
+        ):
             with self._watching():
                 trainer.online(self.buffer)
             if trainer.updates % LOG_EVERY == 0:
@@ -199,11 +203,11 @@ class Learning(Acting):
 
     def _end_warm_up(self) -> Trainer | None:
         data = self.buffer.view()
-        plan = Plan.choose(data, self.action_space, self.options, self._rng)
+        hyper = Hyperparameters.choose(data, self.action_space, self.options, self._rng)
         if self.options.learning_starts or self._schedule.warmed_up(
-            len(data), plan.stride / self.dt, self.buffer.capacity
+            len(data), hyper.stride / self.dt, self.buffer.capacity
         ):
-            self._adopt(self._start(plan, data))
+            self._adopt(self._start(hyper, data))
             self._log_choices()
         return self._trainer
 
@@ -243,8 +247,10 @@ class Learning(Acting):
         self._require_healthy()
         data = require_transitions(data).for_spaces(self.observation_space, self.action_space).warn_of_problems()
         steps = None if steps is None else count("steps", steps)
-        trainer = self._trainer or self._start(Plan.choose(data, self.action_space, self.options, self._rng), data)
-        trainer.study(data)
+        trainer = self._trainer or self._start(
+            Hyperparameters.choose(data, self.action_space, self.options, self._rng), data
+        )
+        trainer.analyse(data)
         before, learner = self._trainer, trainer.learner
         self._adopt(trainer)
         self._log_choices()
@@ -306,10 +312,10 @@ class Learning(Acting):
 
     def _log_choices(self) -> None:
         assert self._learner
-        plan = self._learner.plan
-        chosen = {"beta": plan.beta, "stride": plan.stride, "reward_scale": plan.scaling.rate_scale}
-        chosen |= {"tau": plan.tau} if self.uses_generator else {}
-        chosen |= {f"obs_scale/{i}": float(scale) for i, scale in enumerate(plan.scaling.obs_scale[:16])}
+        hyper = self._learner.hyper
+        chosen = {"beta": hyper.beta, "stride": hyper.stride, "reward_scale": hyper.scaling.rate_scale}
+        chosen |= {"tau": hyper.tau} if self.uses_generator else {}
+        chosen |= {f"obs_scale/{i}": float(scale) for i, scale in enumerate(hyper.scaling.obs_scale[:16])}
         self.logger.record({f"settings/{name}": value for name, value in chosen.items()}, self.step)
         self.logger.record_settings(self.settings)
 

@@ -7,7 +7,7 @@ from gymnasium.spaces import Box, Dict, Discrete, Tuple
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 
 from ctrl_agents import Checkpoint, Evaluation, PhiBEQ, evaluate, load
-from ctrl_agents.exploration import Explorer
+from ctrl_agents.policies.exploration import Explorer
 from ctrl_envs import LQREnv, PendulumEnv
 
 pytestmark = pytest.mark.filterwarnings("ignore:nothing is learned yet")

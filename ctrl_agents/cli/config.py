@@ -8,7 +8,7 @@ import gymnasium as gym
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, OmegaConf
 
-from ctrl_agents.options import Options
+from ctrl_agents.core.options import Options
 from ctrl_envs.checks import count, positive
 
 KINDS = ("auto", "transitions", "trajectories", "online", "file", "minari")

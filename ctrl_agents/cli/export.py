@@ -11,7 +11,7 @@ from ctrl_agents.cli import results
 from ctrl_agents.cli.config import ExportConfig
 from ctrl_agents.cli.entry import launch, plain_errors
 from ctrl_agents.cli.saved import agent_file, open_agent
-from ctrl_agents.export import export_onnx
+from ctrl_agents.policies.onnx import export_onnx
 
 
 def export(given: DictConfig) -> None:

@@ -7,15 +7,15 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ctrl_agents import options
 from ctrl_agents.agent import Agent
 from ctrl_agents.algorithms import AdvantageUpdating, PhiBEQ, QLearning, load
 from ctrl_agents.cli.config import TrainConfig
 from ctrl_agents.cli.interruption import StopRequest
 from ctrl_agents.cli.log_value import value_on_log
 from ctrl_agents.cli.problem import Problem
+from ctrl_agents.core import options
 from ctrl_agents.errors import DataWarning, DivergenceError
-from ctrl_agents.learners.deep import DeepLearner
+from ctrl_agents.learners.networks.base import NetworkLearner
 from ctrl_agents.monitoring.callbacks import Checkpoint, Evaluation
 from ctrl_agents.monitoring.pictures import record_pictures
 from ctrl_agents.training.loop import Callback
@@ -81,7 +81,7 @@ class Job:
         if self._problem.env is None:
             return None
         settings, online = self._config.eval, self._problem.data is None
-        steps = self._config.steps or (ONLINE_STEPS if online else DeepLearner.STEPS)
+        steps = self._config.steps or (ONLINE_STEPS if online else NetworkLearner.STEPS)
         evaluation = Evaluation(
             self._problem.env,
             settings.every or (1 if self._solves else max(1, steps // EVALUATIONS)),

@@ -11,10 +11,10 @@ from typing import Any
 
 import jinja2
 
-from ctrl_agents import storage
 from ctrl_agents.cli import plots, results
 from ctrl_agents.cli.entry import plain_errors
 from ctrl_agents.cli.runs import Runs
+from ctrl_agents.core import storage
 
 
 def write_report(folder: Path) -> Path:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ctrl_agents import storage
+from ctrl_agents.core import storage
 
 RESULT = "result.json"
 COLUMNS = {

@@ -9,10 +9,10 @@ from typing import Any, cast
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ctrl_agents import storage
 from ctrl_agents.cli import results
 from ctrl_agents.cli.config import TrainConfig
 from ctrl_agents.cli.job import CHECKPOINT
+from ctrl_agents.core import storage
 
 
 def checkpoints(folder: Path) -> list[Path]:

@@ -8,8 +8,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from ctrl_agents import storage
 from ctrl_agents.cli import results
+from ctrl_agents.core import storage
 
 MAX_RUNS = 5000
 NOT_A_SETTING = ("seed", "agent.name", "baselines", "progress_bar", "resume", "threads")

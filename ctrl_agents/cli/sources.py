@@ -8,9 +8,9 @@ from gymnasium.envs.registration import load_env_creator
 
 from ctrl_agents.cli.config import DataConfig, EnvConfig
 from ctrl_agents.cli.entry import find_user_modules
+from ctrl_agents.core.env_info import own_dt, plain_sde_env
 from ctrl_agents.data.collect import collect
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.env_info import own_dt, plain_sde_env
 from ctrl_envs import NoisyFeedback, Uniform
 from ctrl_envs.checks import count, positive
 

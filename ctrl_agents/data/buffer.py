@@ -5,10 +5,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from ctrl_agents.core.options import MAX_ROWS
+from ctrl_agents.core.spaces import observation_width
+from ctrl_agents.core.storage import FilePath
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.options import MAX_ROWS
-from ctrl_agents.spaces import observation_width
-from ctrl_agents.storage import FilePath
 from ctrl_envs.actions import supported
 from ctrl_envs.checks import Array, count, positive
 

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import gymnasium as gym
 import numpy as np
 
+from ctrl_agents.core.env_info import plain_sde_env, read_dt
+from ctrl_agents.core.spaces import env_actions, observation_rows
 from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.env_info import plain_sde_env, read_dt
-from ctrl_agents.spaces import env_actions, observation_rows
 from ctrl_envs import Behaviour, SDEEnv, Uniform
 from ctrl_envs.actions import action_rows, supported
 from ctrl_envs.checks import Array, count, finite

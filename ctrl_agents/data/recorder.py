@@ -6,10 +6,10 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
+from ctrl_agents.core.spaces import observation_rows
 from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.episodes import Episodes
 from ctrl_agents.data.transitions import flags
-from ctrl_agents.spaces import observation_rows
 from ctrl_envs.actions import ActionSpace, action_rows
 from ctrl_envs.checks import Array, finite
 

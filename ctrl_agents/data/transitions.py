@@ -10,11 +10,11 @@ import numpy as np
 from gymnasium.spaces import Space, flatdim
 from numpy.typing import ArrayLike
 
-from ctrl_agents import storage
+from ctrl_agents.core import storage
+from ctrl_agents.core.options import MAX_ROWS
 from ctrl_agents.data.diagnosis import diagnose
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.logs.source import COLUMNS, Logged, Source
-from ctrl_agents.options import MAX_ROWS
 from ctrl_envs.actions import ActionSpace, action_rows
 from ctrl_envs.checks import Array, finite, positive
 

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctrl_agents.analysis.scaling import Scaling
+from ctrl_agents.core.options import Options
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.heads.actions import Choices, PolynomialQuadratic
 from ctrl_agents.maths.regression import monomial_table, monomials
 from ctrl_agents.maths.residual import Function
-from ctrl_agents.options import Options
-from ctrl_agents.scaling import Scaling
 
 MAX_FEATURES = 3000
 LinearActions = Choices | PolynomialQuadratic

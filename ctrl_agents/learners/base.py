@@ -11,13 +11,13 @@ import torch
 from gymnasium.spaces import Box
 from torch import Tensor
 
+from ctrl_agents.analysis.hyperparameters import Hyperparameters
+from ctrl_agents.analysis.scaling import SAMPLE, Rows
+from ctrl_agents.core.options import Options
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DivergenceError
 from ctrl_agents.heads.actions import ActionModel
 from ctrl_agents.heads.bases import UserBasis
-from ctrl_agents.options import Options
-from ctrl_agents.plan import Plan
-from ctrl_agents.scaling import SAMPLE, Rows
 from ctrl_agents.targets.base import Batch, Target, Units
 from ctrl_agents.targets.drift import Drift
 from ctrl_envs.actions import ActionSpace
@@ -25,15 +25,15 @@ from ctrl_envs.checks import Array
 
 
 @dataclass(frozen=True)
-class Parts:
+class LearnerSpec:
     """What a learner is built from."""
 
-    plan: Plan
+    hyper: Hyperparameters
     options: Options
     action_space: ActionSpace
     device: torch.device
     rng: np.random.Generator
-    make_target: Callable[[Plan, Units, Drift], Target]
+    make_target: Callable[[Hyperparameters, Units, Drift], Target]
     basis: UserBasis | None
 
 
@@ -48,14 +48,14 @@ class Learner:
     averaged_tail = 0.0  # the last share of a fit over which the weights are averaged
     confined = False  # whether a state beyond the data is read as the nearest one within it
 
-    def __init__(self, parts: Parts) -> None:
-        self.plan, self.options, self.space = parts.plan, parts.options, parts.action_space
+    def __init__(self, spec: LearnerSpec) -> None:
+        self.hyper, self.options, self.space = spec.hyper, spec.options, spec.action_space
         self.loss = 0.0  # the last batch's mean squared error
         self.last_q = torch.zeros(1)
 
     def inputs(self, obs: Array) -> Array:
         """The user's states as this learner takes them."""
-        scaling = self.plan.scaling
+        scaling = self.hyper.scaling
         return scaling.confine(scaling.obs(obs)) if self.confined else scaling.obs(obs)
 
     def outputs(self, obs: Tensor) -> Tensor:
@@ -84,32 +84,32 @@ class Learner:
 
     @property
     def temperature(self) -> float:
-        """λ for this learner's Q. The plan states it for the Q that users see, which has κ = β."""
-        widening = self.target.kappa / self.plan.beta if self.target.kappa else 1.0
-        return self.plan.temperature / (widening * self.units.scale)
+        """λ for this learner's Q. It is chosen for the Q that users see, which has κ = β."""
+        widening = self.target.kappa / self.hyper.beta if self.target.kappa else 1.0
+        return self.hyper.temperature / (widening * self.units.scale)
 
     def action_bounds(self, *, relaxed: bool = False) -> tuple[Tensor, Tensor]:
         """The scaled box. `relaxed` removes the space's bounds, but still holds pinned actions in place."""
         assert isinstance(self.space, Box)
-        scaling, sides = self.plan.scaling, (self.space.low.ravel(), self.space.high.ravel())
+        scaling, sides = self.hyper.scaling, (self.space.low.ravel(), self.space.high.ravel())
         limits = (-np.inf, np.inf) if relaxed else map(scaling.action, sides)
         low, high = (self.units.tensor(np.where(scaling.pinned, 0.0, side)) for side in limits)
         return low, high
 
-    def study(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+    def analyse(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
         """Look at the data as a whole: before a fit, and now and then as a buffer grows."""
-        self.notice(self.plan.scaling.rows(data.subset(SAMPLE if offline else 2000, rng)))
-        self.target.study(data, rng, offline=offline)
+        self.update_statistics(self.hyper.scaling.rows(data.subset(SAMPLE if offline else 2000, rng)))
+        self.target.analyse(data, rng, offline=offline)
 
-    def notice(self, rows: Rows) -> None:
+    def update_statistics(self, rows: Rows) -> None:
         """Take note of rows that are about to be trained on."""
-        self.plan.scaling.widen(rows)
+        self.hyper.scaling.widen(rows)
 
-    def update(self, batch: Batch, pace: float) -> None:
-        """One gradient step, at `pace` times the learning rate."""
+    def update(self, batch: Batch, lr_factor: float) -> None:
+        """One gradient step, at `lr_factor` times the learning rate."""
         raise NotImplementedError
 
-    def follow(self, target_rate: float, averaging: float) -> None:
+    def update_targets(self, target_rate: float, averaging: float) -> None:
         """Move the running averages of the weights, if the learner keeps any."""
 
     def verify(self, data: Transitions, rng: np.random.Generator, *, finished: bool) -> None:

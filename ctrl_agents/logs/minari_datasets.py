@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ctrl_agents import storage
+from ctrl_agents.core import storage
+from ctrl_agents.core.spaces import observation_rows
 from ctrl_agents.logs.source import Logged
 from ctrl_agents.logs.tables import MAX_LOG_ROWS
-from ctrl_agents.spaces import observation_rows
 from ctrl_envs.checks import positive
 
 

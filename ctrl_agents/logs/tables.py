@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ctrl_agents import storage
+from ctrl_agents.core import storage
 from ctrl_agents.logs.delimited import read_delimited
 from ctrl_agents.logs.names import locate
 from ctrl_envs.checks import Array

@@ -5,8 +5,8 @@ import math
 import gymnasium as gym
 
 from ctrl_agents.agent import Agent
+from ctrl_agents.core.storage import FilePath
 from ctrl_agents.monitoring.evaluation import Score, evaluate
-from ctrl_agents.storage import FilePath
 from ctrl_envs.checks import count
 
 

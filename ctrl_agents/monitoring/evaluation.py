@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from ctrl_agents.agent import Agent
-from ctrl_agents.env_info import plain_sde_env
+from ctrl_agents.core.env_info import plain_sde_env
 from ctrl_envs import episode_returns
 from ctrl_envs.checks import Array, count
 

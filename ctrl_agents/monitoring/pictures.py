@@ -6,9 +6,9 @@ import gymnasium as gym
 import numpy as np
 
 from ctrl_agents.agent import Agent
+from ctrl_agents.core.env_info import plain_sde_env
+from ctrl_agents.core.spaces import as_batch
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.env_info import plain_sde_env
-from ctrl_agents.spaces import as_batch
 from ctrl_envs.checks import Array
 
 POINTS = 61

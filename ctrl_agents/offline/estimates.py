@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DivergenceError
-from ctrl_agents.learners.base import Learner, Parts
-from ctrl_agents.learners.linear import LinearLearner
-from ctrl_agents.learners.q_network import QNetwork
+from ctrl_agents.learners.base import Learner, LearnerSpec
+from ctrl_agents.learners.linear.learner import LinearLearner
+from ctrl_agents.learners.networks.q_network import QNetwork
 from ctrl_agents.maths.regression import pseudo_inverse
 from ctrl_agents.offline.given_policy import GivenPolicy
 from ctrl_agents.offline.occupancy import UNBOUNDED, Occupancy
@@ -54,7 +54,7 @@ class LinearEstimate:
         rng: np.random.Generator,
     ) -> None:
         self.learner: Learner = learner
-        learner.study(data, rng, offline=True)
+        learner.analyse(data, rng, offline=True)
         self._space, equation = learner.project(data, rng)
         tensor = learner.units.tensor
         drift = learner.target.affine_drift if isinstance(learner.target, DerivativeTarget) else None
@@ -86,7 +86,7 @@ class LinearEstimate:
 
     def _scores_through_drift(self, drift: AffineDrift, data: Transitions, groups: list[Array]) -> Tensor:
         """Each block's noise moves the drift fit, which moves b·∇V in every row."""
-        scaling, tensor = self.learner.plan.scaling, self.learner.units.tensor
+        scaling, tensor = self.learner.hyper.scaling, self.learner.units.tensor
         gram = effect = self._w.new_zeros(())
         pulls = []
         for index in groups:
@@ -112,8 +112,8 @@ class LinearEstimate:
 class PolicyNetwork(QNetwork):
     """A Q network whose V is the mean under a given policy, not the max."""
 
-    def __init__(self, parts: Parts, policy: GivenPolicy) -> None:
-        super().__init__(replace(parts, plan=replace(parts.plan, twin_q=False)))
+    def __init__(self, spec: LearnerSpec, policy: GivenPolicy) -> None:
+        super().__init__(replace(spec, hyper=replace(spec.hyper, twin_q=False)))
         self._policy, self._next_value = policy, self._sampled_value
 
     def _mean(self, out: Tensor, mixture: list[tuple[Array, Array]]) -> Tensor:
@@ -124,16 +124,18 @@ class PolicyNetwork(QNetwork):
         return self._mean(self.outputs(obs), self._policy.mixture(obs.cpu().numpy()))
 
     def _sampled_value(self, obs: Tensor) -> Tensor:
-        return self._mean(self.model.slow(obs), self._policy.once(obs.cpu().numpy()))
+        return self._mean(self.model.target(obs), self._policy.once(obs.cpu().numpy()))
 
 
 class NetworkEstimate:
     """Each replicate is a whole new fit."""
 
-    def __init__(self, parts: Parts, policy: GivenPolicy, data: Transitions, resamples: int, steps: int | None) -> None:
+    def __init__(
+        self, spec: LearnerSpec, policy: GivenPolicy, data: Transitions, resamples: int, steps: int | None
+    ) -> None:
         def fitted(rows: Transitions) -> Learner:
-            trainer = Trainer(PolicyNetwork(parts, policy), parts.rng)
-            trainer.study(rows)
+            trainer = Trainer(PolicyNetwork(spec, policy), spec.rng)
+            trainer.analyse(rows)
             trainer.begin_fit(steps)
             for _ in trainer.offline(rows):
                 pass
@@ -143,7 +145,7 @@ class NetworkEstimate:
         block = bootstrap_blocks(data)
         self.blocks = int(block[-1]) + 1
         for _ in range(resamples):
-            copies = np.bincount(parts.rng.integers(self.blocks, size=self.blocks), minlength=self.blocks)
+            copies = np.bincount(spec.rng.integers(self.blocks, size=self.blocks), minlength=self.blocks)
             self._replicates.append(fitted(data[np.repeat(np.arange(len(data)), copies[block])]))
 
     def value(self, obs: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from scipy.spatial import KDTree
 
+from ctrl_agents.analysis.scaling import Scaling
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.scaling import Scaling
 from ctrl_envs.actions import ActionSpace, action_rows
 from ctrl_envs.checks import Array, finite
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DivergenceError
-from ctrl_agents.learners.linear import LinearLearner
-from ctrl_agents.learners.projection import SAMPLE
+from ctrl_agents.learners.linear.learner import LinearLearner
+from ctrl_agents.learners.linear.projection import SAMPLE
 from ctrl_agents.maths.residual import Function
 from ctrl_agents.offline.given_policy import GivenPolicy
 from ctrl_agents.targets.affine_drift import AffineDrift
@@ -24,22 +24,22 @@ class Occupancy:
     def __init__(
         self, learner: LinearLearner, policy: GivenPolicy, data: Transitions, start: Array, rng: np.random.Generator
     ) -> None:
-        plan, drift = learner.plan, learner.drift
+        hyper, drift = learner.hyper, learner.drift
         self._learner, self._policy = learner, policy
-        self._step = min(max(plan.scaling.dt, 1e-3 / plan.beta), 0.01 / plan.beta)
+        self._step = min(max(hyper.scaling.dt, 1e-3 / hyper.beta), 0.01 / hyper.beta)
         if not drift.is_fitted:
             drift.fit(data, rng, offline=True)
-        rows = plan.scaling.rows(data.subset(SAMPLE, rng))
+        rows = hyper.scaling.rows(data.subset(SAMPLE, rng))
         rows = rows.take(~rows.jump)
         noise = (rows.step - rows.dt[:, None] * drift(rows.obs, rows.action)) * np.sqrt(self._step / rows.dt)[:, None]
         noise *= learner.options.diffusion != "none"
         holds_everywhere = isinstance(drift, AffineDrift) and drift.is_affine  # a curved fit holds within the data
         state = start[rng.integers(len(start), size=PATHS)]
-        lifetimes = -np.log((np.arange(PATHS) + 0.5) / PATHS) / (plan.beta * self._step)
-        for done in range(int(min(lifetimes[0], 5 / (plan.beta * self._step)))):
+        lifetimes = -np.log((np.arange(PATHS) + 0.5) / PATHS) / (hyper.beta * self._step)
+        for done in range(int(min(lifetimes[0], 5 / (hyper.beta * self._step)))):
             moving = state[: np.count_nonzero(lifetimes > done + 0.5)]
             moved = moving + self._move(moving) + noise[rng.integers(len(noise), size=len(moving))]
-            moving[:] = moved if holds_everywhere else plan.scaling.confine(moved)
+            moving[:] = moved if holds_everywhere else hyper.scaling.confine(moved)
             if not np.abs(moving).max() < 1e6:
                 raise DivergenceError(UNBOUNDED)
         self.states = learner.units.tensor(state)
@@ -56,5 +56,5 @@ class Occupancy:
         learner, at = self._learner, self.states
         move = learner.units.tensor(self._move(at.cpu().numpy()))
         rate = float((value(at + move) + value(at - move) - 2 * value(at)).mean()) / (2 * self._step)
-        held_already = learner.plan.scaling.dt / self._step if learner.options.diffusion == "raw" else 0.0
-        return (1 - held_already) * rate / learner.plan.beta
+        held_already = learner.hyper.scaling.dt / self._step if learner.options.diffusion == "raw" else 0.0
+        return (1 - held_already) * rate / learner.hyper.beta

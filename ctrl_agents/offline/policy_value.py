@@ -13,16 +13,16 @@ from torch import Tensor
 
 from ctrl_agents.agent import Agent
 from ctrl_agents.algorithms import PhiBEQ
+from ctrl_agents.analysis.hyperparameters import Hyperparameters
+from ctrl_agents.core.spaces import as_batch, env_actions
 from ctrl_agents.data.transitions import Transitions, require_transitions
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.heads.actions import Quadratic
 from ctrl_agents.heads.bases import lay_out
-from ctrl_agents.learners.linear import LinearLearner
+from ctrl_agents.learners.linear.learner import LinearLearner
 from ctrl_agents.maths.residual import change_kappa
 from ctrl_agents.offline.estimates import Estimate, LinearEstimate, NetworkEstimate
 from ctrl_agents.offline.given_policy import GivenPolicy
-from ctrl_agents.plan import Plan
-from ctrl_agents.spaces import as_batch, env_actions
 from ctrl_envs.actions import action_rows
 from ctrl_envs.checks import Array, count, finite, positive
 
@@ -40,7 +40,7 @@ class PolicyValue:
 
     def __init__(self, fit: Estimate, start: Array, confidence: float, uncovered: float) -> None:
         self._fit, self._learner, self.confidence, self.uncovered = fit, fit.learner, confidence, uncovered
-        self.beta = fit.learner.plan.beta
+        self.beta = fit.learner.hyper.beta
         self.estimate = float(self.value(start).mean())
         half = float(self._half_width(start, averaged=True)[0])
         self.interval = self.estimate - half, self.estimate + half
@@ -51,7 +51,7 @@ class PolicyValue:
 
     def _scaled(self, obs: Any) -> Tensor:
         learner = self._learner
-        return learner.units.tensor(learner.inputs(_flat_rows("obs", obs, len(learner.plan.scaling.obs_mean))))
+        return learner.units.tensor(learner.inputs(_flat_rows("obs", obs, len(learner.hyper.scaling.obs_mean))))
 
     def _half_width(self, obs: Any, *, averaged: bool) -> Array:
         shifts = self._fit.deviations(self._scaled(obs), averaged=averaged).cpu().numpy()
@@ -76,7 +76,7 @@ class PolicyValue:
             if isinstance(space, Box):
                 raise ValueError("q_values needs an action when the action space is a Box")
             return np.stack([self.q_values(obs, np.full(n, space.start + k)) for k in range(space.n)], axis=1)
-        q = learner.q(scaled, learner.units.tensor(learner.plan.scaling.action(action_rows(space, action, n))))
+        q = learner.q(scaled, learner.units.tensor(learner.hyper.scaling.action(action_rows(space, action, n))))
         return learner.units.user_values(change_kappa(q, self._fit.value(scaled), 1 / learner.target.span, 1.0))
 
     def greedy(self, obs: Any) -> Array:
@@ -97,7 +97,7 @@ class PolicyValue:
         return draw
 
     def _user_actions(self, scaled: Array) -> Array:
-        return env_actions(self._learner.space, self._learner.plan.scaling.user_action(scaled))
+        return env_actions(self._learner.space, self._learner.hyper.scaling.user_action(scaled))
 
 
 def _flat_rows(name: str, obs: Any, width: int) -> Array:
@@ -159,20 +159,20 @@ def policy_value(
     if host.options.head == "mlp" and (host.options.difference != "flow" or host.options.actor):
         raise ValueError("with head='mlp', policy_value takes neither max_handling, difference nor actor")
     data, rng = data.for_spaces(states, host.action_space), np.random.default_rng(seed)
-    parts = host._parts(Plan.choose(data, host.action_space, host.options, rng))
-    given = GivenPolicy(policy, host.action_space, parts.plan.scaling)
+    spec = host._parts(Hyperparameters.choose(data, host.action_space, host.options, rng))
+    given = GivenPolicy(policy, host.action_space, spec.hyper.scaling)
     start = data.subset(20_000, rng).obs if start is None else _flat_rows("start", start, data.obs.shape[1])
     fit: Estimate
     if host.options.head == "linear":
-        learner = LinearLearner(parts, lay_out(host.options, parts.plan.scaling, data, rng))
+        learner = LinearLearner(spec, lay_out(host.options, spec.hyper.scaling, data, rng))
         resamples = count("resamples", 2000 if resamples is None else resamples, least=0)
-        fit = LinearEstimate(learner, given, data, parts.plan.scaling.obs(start), resamples, rng)
+        fit = LinearEstimate(learner, given, data, spec.hyper.scaling.obs(start), resamples, rng)
     else:
         steps = None if steps is None else count("steps", steps)
-        fit = NetworkEstimate(parts, given, data, count("resamples", resamples or 0, least=0), steps)
+        fit = NetworkEstimate(spec, given, data, count("resamples", resamples or 0, least=0), steps)
     found = PolicyValue(fit, start, confidence, given.uncovered_share(data, rng))
     best = max(data.reward_rate.max(), 0.0) if data.terminated.any() else data.reward_rate.max()
-    if found.estimate * found.beta > best + 0.05 * parts.plan.scaling.rate_scale:
+    if found.estimate * found.beta > best + 0.05 * spec.hyper.scaling.rate_scale:
         message = "The estimated value is an extrapolation: it implies more reward than any row of the data has."
         warnings.warn(message, DataWarning, stacklevel=2)
     return found

@@ -8,6 +8,7 @@ from gymnasium.spaces import Discrete, Space
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ctrl_agents.analysis.scaling import Scaling
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DivergenceError
 from ctrl_agents.heads import bases
@@ -15,7 +16,6 @@ from ctrl_agents.heads.actions import Choices, PolynomialQuadratic
 from ctrl_agents.maths.derivatives import reverse_mode
 from ctrl_agents.maths.regression import pseudo_inverse
 from ctrl_agents.maths.residual import Moments, generator, q_target
-from ctrl_agents.scaling import Scaling
 from ctrl_envs.actions import action_rows, supported
 from ctrl_envs.checks import Array, count, finite, positive
 

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.maths.regression import monomial_table, monomials, pseudo_inverse
-from ctrl_agents.scaling import Rows
 from ctrl_agents.targets.drift import LinearDrift
 from ctrl_envs.checks import Array
 

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctrl_agents.analysis.hyperparameters import Hyperparameters
+from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.maths.residual import Function
-from ctrl_agents.plan import Plan
-from ctrl_agents.scaling import Rows
 from ctrl_envs.checks import Array
 
 Batch = dict[str, Tensor]
@@ -41,17 +41,17 @@ class Target:
     kappa: float | None = None  # the κ of the Q that results; None for the discrete-time Q
     span: float  # Q − V is about `span` × the advantage rate
 
-    def __init__(self, plan: Plan, units: Units) -> None:
-        self.plan, self.units = plan, units
+    def __init__(self, hyper: Hyperparameters, units: Units) -> None:
+        self.hyper, self.units = hyper, units
 
     def usable(self, data: Transitions) -> Array:
         """The positions of the rows that a batch can be made from."""
         return np.arange(len(data))
 
-    def study(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+    def analyse(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
         """Fit whatever the target needs from the data as a whole."""
 
-    def track(self, rows: Rows) -> None:
+    def partial_fit(self, rows: Rows) -> None:
         """Keep that fit current, from a fresh sample of a growing buffer."""
 
     def prepare(self, data: Transitions, index: Array, rows: Rows) -> Batch:
@@ -76,7 +76,7 @@ class Target:
         return {name: self.units.tensor(column) for name, column in columns.items()}
 
     def state(self, *, replay: bool) -> dict[str, Any]:
-        """What to save. With `replay`, also what `study` took from the buffer."""
+        """What to save. With `replay`, also what `analyse` took from the buffer."""
         return {}
 
     def restore(self, state: dict[str, Any]) -> None:

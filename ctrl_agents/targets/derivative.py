@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctrl_agents.analysis.hyperparameters import Hyperparameters
+from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.maths.residual import Derivatives, Function, Moments, generator, q_target
-from ctrl_agents.plan import Plan
-from ctrl_agents.scaling import Rows
 from ctrl_agents.targets.affine_drift import AffineDrift
 from ctrl_agents.targets.base import Batch, Target, Units
 from ctrl_agents.targets.drift import Drift
@@ -37,10 +37,17 @@ class DerivativeTarget(Target):
     kappa: float
 
     def __init__(
-        self, plan: Plan, units: Units, drift: Drift, derivatives: Derivatives, diffusion: str, *, damped: bool
+        self,
+        hyper: Hyperparameters,
+        units: Units,
+        drift: Drift,
+        derivatives: Derivatives,
+        diffusion: str,
+        *,
+        damped: bool,
     ) -> None:
-        super().__init__(plan, units)
-        self.kappa = plan.beta + 1 / plan.tau
+        super().__init__(hyper, units)
+        self.kappa = hyper.beta + 1 / hyper.tau
         self.span = 1 / self.kappa
         self._derivatives, self._diffuses = derivatives, diffusion != "none"
         self._damped = damped and diffusion != "raw"
@@ -53,24 +60,24 @@ class DerivativeTarget(Target):
         drift = self._drift
         return drift if isinstance(drift, AffineDrift) and drift.is_affine else None
 
-    def study(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+    def analyse(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
         if self._drift:
             self._drift.fit(data, rng, offline=offline)
 
-    def track(self, rows: Rows) -> None:
+    def partial_fit(self, rows: Rows) -> None:
         if self._drift:
-            self._drift.track(rows)
+            self._drift.partial_fit(rows)
 
     def prepare(self, data: Transitions, index: Array, rows: Rows) -> Batch:
         steps, noises, weights = self._increments(data, index, rows)
         if self._damped:  # ξ has mean 0, so one direction can carry both terms
             drift = (rows.step - noises[:, 0]) / rows.dt[:, None]
             noises = noises * self._diffuses
-            noises[:, 0] += np.sqrt(self.plan.tau / weights[:, :1]) * drift
+            noises[:, 0] += np.sqrt(self.hyper.tau / weights[:, :1]) * drift
         kept = slice(None) if self._diffuses else slice(int(self._damped))
         return self.batch(
             rows,
-            rate=(rows.rate[:, None] - self.plan.beta * self.units.offset) / self.units.scale,
+            rate=(rows.rate[:, None] - self.hyper.beta * self.units.offset) / self.units.scale,
             drift=(weights[:, :, None] * steps).sum(axis=1),
             directions=noises[:, kept],
             weights=weights[:, kept],
@@ -97,7 +104,7 @@ class DerivativeTarget(Target):
             nothing = -self.units.offset / self.units.scale
             after = torch.where(batch["terminated"][event], nothing, value(batch["next_obs"][event]))
             generated[event] = (after - v[event]) / batch["dt"][event]
-        return q_target(batch["rate"], generated, v, self.plan.beta, self.kappa)
+        return q_target(batch["rate"], generated, v, self.hyper.beta, self.kappa)
 
     def state(self, *, replay: bool) -> dict[str, Any]:
         return {"drift": self._drift.state()} if self._drift else {}

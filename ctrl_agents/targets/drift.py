@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ctrl_agents.analysis.scaling import Rows, Scaling
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.heads.network import Adam, Network
 from ctrl_agents.maths.regression import pseudo_inverse
-from ctrl_agents.scaling import Rows, Scaling
 from ctrl_agents.targets.base import Units
 from ctrl_envs.checks import Array
 
@@ -28,7 +28,7 @@ class Drift:
     def fit(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
         raise NotImplementedError
 
-    def track(self, rows: Rows) -> None:
+    def partial_fit(self, rows: Rows) -> None:
         """Improve the fit a little, from a fresh sample."""
 
     def state(self) -> dict[str, Any]:
@@ -92,13 +92,13 @@ class NetworkDrift(Drift):
 
     def fit(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
         if self._optimiser.steps and not offline:
-            return  # `track` takes over
+            return  # `partial_fit` takes over
         rounds = self.OFFLINE_ROUNDS if offline else self.ONLINE_ROUNDS
         for done in range(rounds):
             rows = self._scaling.rows(data[rng.integers(len(data), size=20 * self.BATCH)])
             self._descend(rows, self.RATE * (1 - done / rounds))
 
-    def track(self, rows: Rows) -> None:
+    def partial_fit(self, rows: Rows) -> None:
         self._descend(rows.take(slice(2 * self.BATCH)), self.RATE / 10)
 
     def _descend(self, rows: Rows, learning_rate: float) -> None:

@@ -5,10 +5,10 @@ no boundary. Two records of the data fill that gap.
 
 Walls: where several rows terminated beyond every live value of one state, that value is a wall.
 
-Markers, for all other events: each row that ended or jumped leaves ghosts along the path that it would have
-followed for the rest of τ, as densely as ordinary rows mark where they arrived. A probe whose nearest marker
-is a ghost takes that row's outcome. Behind a boundary there are only ghosts; where an event strikes at
-random, the share of ghosts is its probability over τ.
+Markers, for all other events: each row that ended or jumped leaves event marks along the path that it would have
+followed for the rest of τ, as densely as ordinary rows mark where they arrived. A probe whose nearest marker is an
+event mark takes that row's outcome. Behind a boundary there are only event marks; where an event strikes at random,
+their share is its probability over τ.
 """
 
 from typing import Any
@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from ctrl_agents.analysis.hyperparameters import Hyperparameters
+from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.plan import Plan
-from ctrl_agents.scaling import Rows
 from ctrl_agents.targets.drift import Drift
 from ctrl_envs.checks import Array
 
@@ -28,25 +28,25 @@ ACTION_WEIGHT = 0.2  # the action counts in the distance, but less than the stat
 
 
 class Events:
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+    def __init__(self, hyper: Hyperparameters) -> None:
+        self._hyper = hyper
         self._markers: dict[str, Array] = {}
         self._walls: list[dict[str, Any]] = []
         self._tree: KDTree | None = None
 
     def find(self, data: Transitions, drift: Drift, rng: np.random.Generator) -> None:
-        scaling, tau = self._plan.scaling, self._plan.tau
+        scaling, tau = self._hyper.scaling, self._hyper.tau
         jumped = [scaling.jumps((c.next_obs - c.obs) / scaling.obs_scale, c.intervals) for c in data.chunks(65_536)]
         happened = data.terminated | np.concatenate(jumped)
         events, ordinary = np.flatnonzero(happened & ~self._find_walls(data)), np.flatnonzero(~happened)
         copies = np.maximum(tau / data.intervals[events] - 1, 0)
         share = min(1.0, MARKERS / (len(ordinary) + copies.sum() + 1))
-        ghosts = np.repeat(events, (share * copies + rng.random(len(events))).astype(int))
-        if not len(ghosts):
+        event_marks = np.repeat(events, (share * copies + rng.random(len(events))).astype(int))
+        if not len(event_marks):
             self._set_markers({})
             return
         plain = scaling.rows(data[rng.choice(ordinary, int(share * len(ordinary)), replace=False)])
-        rows = scaling.rows(data[ghosts])
+        rows = scaling.rows(data[event_marks])
         dt, velocity = rows.dt[:, None], drift(rows.obs, rows.action)
         surprise = rows.step - dt * velocity
         ahead = dt + rng.random(dt.shape) * (tau - dt)
@@ -61,7 +61,7 @@ class Events:
         self._walls, explained, ended = [], np.zeros(len(data), bool), np.flatnonzero(data.terminated)
         if not 0 < len(ended) < len(data):
             return explained
-        scaling, d = self._plan.scaling, data.obs.shape[1]
+        scaling, d = self._hyper.scaling, data.obs.shape[1]
         live = np.ascontiguousarray(data.next_obs[~data.terminated].T)
         edges = np.concatenate([scaling.obs(live.max(axis=1)), -scaling.obs(live.min(axis=1))])
         arrived = scaling.obs(data.next_obs[ended])
@@ -76,7 +76,7 @@ class Events:
         return explained
 
     def _points(self, obs: Array, action: Array) -> Array:
-        return np.hstack([obs, ACTION_WEIGHT * self._plan.scaling.action_inputs(action)])
+        return np.hstack([obs, ACTION_WEIGHT * self._hyper.scaling.action_inputs(action)])
 
     def apply(self, rows: Rows, probes: Array, weights: Array, earned: Array) -> Array:
         """Move the probes that jump and drop those that end, in place. Returns what each row then earns."""
@@ -88,7 +88,7 @@ class Events:
                 weight[hit] = 0.0
             if self._tree is not None:
                 nearest = self._tree.query(self._points(probe, rows.action), eps=0.5)[1]
-                hit = np.flatnonzero(nearest < len(self._markers["ends"]))  # ghosts come first
+                hit = np.flatnonzero(nearest < len(self._markers["ends"]))  # event marks come first
                 ends, leap, rate, dt = (self._markers[name][nearest[hit]] for name in ("ends", "leap", "rate", "dt"))
                 earned[hit] += weight[hit] * self._extra(rows.rate[hit], rate, dt, ends)
                 probe[hit] += leap * ~ends[:, None]
@@ -97,7 +97,7 @@ class Events:
 
     def _extra(self, rate: Array, event_rate: Array | float, dt: Array | float, ends: Array | bool) -> Array:
         """The event's own step may pay a lump sum. An ending comes half way through τ, on average."""
-        return dt * (event_rate - rate) - ends * 0.5 * (self._plan.tau - dt) * rate
+        return dt * (event_rate - rate) - ends * 0.5 * (self._hyper.tau - dt) * rate
 
     def _set_markers(self, markers: dict[str, Array]) -> None:
         self._markers = markers

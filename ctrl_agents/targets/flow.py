@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ctrl_agents.analysis.hyperparameters import Hyperparameters
+from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.plan import Plan
-from ctrl_agents.scaling import Rows
 from ctrl_agents.targets.base import Batch, Target, Units
 from ctrl_agents.targets.drift import Drift
 from ctrl_agents.targets.events import Events
@@ -27,16 +27,18 @@ class FlowTarget(Target):
 
     kappa: float
 
-    def __init__(self, plan: Plan, units: Units, drift: Drift, diffusion: str, *, confine: bool, paired: bool) -> None:
-        super().__init__(plan, units)
-        self.kappa = plan.beta + 1 / plan.tau
+    def __init__(
+        self, hyper: Hyperparameters, units: Units, drift: Drift, diffusion: str, *, confine: bool, paired: bool
+    ) -> None:
+        super().__init__(hyper, units)
+        self.kappa = hyper.beta + 1 / hyper.tau
         self.span = 1 / self.kappa
-        self._drift, self._events, self._confine = drift, Events(plan), confine
-        centered = AlongFlow(plan, drift, self._events, BOTH_SIGNS if paired else ONE_SIGN)
-        noiseless = AlongFlow(plan, drift, self._events, [0.0])
+        self._drift, self._events, self._confine = drift, Events(hyper), confine
+        centered = AlongFlow(hyper, drift, self._events, BOTH_SIGNS if paired else ONE_SIGN)
+        noiseless = AlongFlow(hyper, drift, self._events, [0.0])
         self._steps: tuple[Step, Step] = {  # for data whose Δt is τ, and for any other
-            "centered": (AsLogged(plan), centered),
-            "raw": (AsLogged(plan), AlongIncrement(plan)),
+            "centered": (AsLogged(hyper), centered),
+            "raw": (AsLogged(hyper), AlongIncrement(hyper)),
             "none": (noiseless, noiseless),
         }[diffusion]
         self._stretched = False
@@ -45,15 +47,15 @@ class FlowTarget(Target):
     def _step(self) -> Step:
         return self._steps[self._stretched]
 
-    def study(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
-        self._stretched = not np.allclose(data.dt, self.plan.tau, rtol=1e-6, atol=0)
-        self._step.study(data, rng, offline=offline)
+    def analyse(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+        self._stretched = not np.allclose(data.dt, self.hyper.tau, rtol=1e-6, atol=0)
+        self._step.analyse(data, rng, offline=offline)
 
-    def track(self, rows: Rows) -> None:
-        self._step.track(rows)
+    def partial_fit(self, rows: Rows) -> None:
+        self._step.partial_fit(rows)
 
     def prepare(self, data: Transitions, index: Array, rows: Rows) -> Batch:
-        tau, beta = self.plan.tau, self.plan.beta
+        tau, beta = self.hyper.tau, self.hyper.beta
         probes, weights, earned = self._step(rows)
         earned, weights = earned / (1 + beta * tau), weights / (1 + beta * tau)
         if (own := rows.terminated | rows.jump).any():  # these rows show what happened: take them as they are
@@ -62,7 +64,7 @@ class FlowTarget(Target):
             weights[own] = (discount * ~rows.terminated[own] / weights.shape[1])[:, None]
             earned[own] = discount * rows.dt[own] * rows.rate[own]
         if self._confine:
-            probes = self.plan.scaling.confine(probes)
+            probes = self.hyper.scaling.confine(probes)
         return self.probe_batch(rows, earned, probes, weights)
 
     def state(self, *, replay: bool) -> dict[str, Any]:

@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
+from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.maths.residual import second_order_weights
-from ctrl_agents.scaling import Rows
 from ctrl_agents.targets.derivative import DerivativeTarget, Increments
 from ctrl_envs.checks import Array
 
@@ -29,7 +29,7 @@ class SecondOrderTarget(DerivativeTarget):
         return np.union1d(np.flatnonzero(windows), ends)
 
     def _increments(self, data: Transitions, index: Array, rows: Rows) -> Increments:
-        later, noise = self.plan.scaling.rows(data[np.minimum(index + 1, len(data) - 1)]), self._noise(rows)
+        later, noise = self.hyper.scaling.rows(data[np.minimum(index + 1, len(data) - 1)]), self._noise(rows)
         both = torch.stack(second_order_weights(torch.tensor(rows.dt), torch.tensor(rows.dt + later.dt)), dim=1)
         return Increments(
             steps=np.stack([rows.step, rows.step + later.step], axis=1),

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctrl_agents.analysis.hyperparameters import Hyperparameters
+from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.plan import Plan
-from ctrl_agents.scaling import Rows
 from ctrl_agents.targets.drift import Drift
 from ctrl_agents.targets.events import Events
 from ctrl_envs.checks import Array
@@ -24,13 +24,13 @@ class Outcome(NamedTuple):
 
 
 class Step:
-    def __init__(self, plan: Plan) -> None:
-        self._tau = plan.tau
+    def __init__(self, hyper: Hyperparameters) -> None:
+        self._tau = hyper.tau
 
-    def study(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+    def analyse(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
         """Fit whatever the step needs from the data as a whole."""
 
-    def track(self, rows: Rows) -> None:
+    def partial_fit(self, rows: Rows) -> None:
         """Keep that fit current."""
 
     def __call__(self, rows: Rows) -> Outcome:
@@ -59,16 +59,16 @@ class AlongFlow(Step):
     One sign has the same mean as both, with more noise and half the cost. The sign 0 leaves the noise out.
     """
 
-    def __init__(self, plan: Plan, drift: Drift, events: Events, signs: Sequence[float]) -> None:
-        super().__init__(plan)
+    def __init__(self, hyper: Hyperparameters, drift: Drift, events: Events, signs: Sequence[float]) -> None:
+        super().__init__(hyper)
         self._drift, self._events, self._signs = drift, events, np.array(signs)
 
-    def study(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+    def analyse(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
         self._drift.fit(data, rng, offline=offline)
         self._events.find(data, self._drift, rng)
 
-    def track(self, rows: Rows) -> None:
-        self._drift.track(rows)
+    def partial_fit(self, rows: Rows) -> None:
+        self._drift.partial_fit(rows)
 
     def __call__(self, rows: Rows) -> Outcome:
         tau, dt = self._tau, rows.dt[:, None]

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
+from ctrl_agents.core.env_info import AnyEnv, autoreset_mode, plain_sde_env
 from ctrl_agents.data.episodes import Episodes
-from ctrl_agents.env_info import AnyEnv, autoreset_mode, plain_sde_env
 
 
 class Player(Protocol):

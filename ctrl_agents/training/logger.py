@@ -4,7 +4,7 @@ import time
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from ctrl_agents.storage import FilePath
+from ctrl_agents.core.storage import FilePath
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter

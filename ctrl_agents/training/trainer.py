@@ -17,7 +17,7 @@ BLOCK_ROWS = 8192  # rows are drawn and prepared for many batches at once, which
 
 
 class Trainer:
-    STUDY_EVERY = 512  # updates; less often once the buffer is large
+    ANALYSE_EVERY = 512  # updates; less often once the buffer is large
     REUSE, POOL_SAMPLES = 4, 8  # online, a prepared row is drawn about 4 times over 8 blocks
     OFFLINE_TARGET_RATE, ONLINE_TARGET_RATE = 0.05, 0.02
     AVERAGED = 1000  # online, the policy averages the weights of the last tenth of the updates, up to this many
@@ -29,37 +29,37 @@ class Trainer:
         self._per_block = max(1, BLOCK_ROWS // self._batch_size)
         self.updates = 0
         self.planned = self.remaining = 0  # updates of the current fit
-        self.pace = 1.0
+        self.lr_factor = 1.0
         self._online_updates = 0
-        self._next_study = 0
+        self._next_analysis = 0
         self._pool: Batch = {}
         self._pending: list[Batch] = []
 
     def _prepare(self, data: Transitions, index: Array, *, track: bool = False) -> Batch:
-        rows = self.learner.plan.scaling.rows(data[index])
-        self.learner.notice(rows)
+        rows = self.learner.hyper.scaling.rows(data[index])
+        self.learner.update_statistics(rows)
         if track:
-            self.learner.target.track(rows)
+            self.learner.target.partial_fit(rows)
         return self.learner.target.prepare(data, index, rows)
 
     def _split(self, block: Batch) -> list[Batch]:
         pieces = zip(*(column.split(self._batch_size) for column in block.values()), strict=True)
         return [dict(zip(block, piece, strict=True)) for piece in pieces]
 
-    def _step(self, batch: Batch, pace: float, target_rate: float, averaging: float) -> None:
-        self.pace = pace
-        self.learner.update(batch, pace)
-        self.learner.follow(target_rate, averaging)
+    def _step(self, batch: Batch, lr_factor: float, target_rate: float, averaging: float) -> None:
+        self.lr_factor = lr_factor
+        self.learner.update(batch, lr_factor)
+        self.learner.update_targets(target_rate, averaging)
         self.updates += 1
 
-    def study(self, data: Transitions) -> None:
+    def analyse(self, data: Transitions) -> None:
         """Turn to a fixed data set."""
         self.learner.target.usable(data)  # refuses unsuitable data before anything changes
-        self.learner.study(data, self._rng, offline=True)
-        self._pool, self._pending, self._next_study = {}, [], 0
+        self.learner.analyse(data, self._rng, offline=True)
+        self._pool, self._pending, self._next_analysis = {}, [], 0
 
     def begin_fit(self, steps: int | None) -> None:
-        """Plan `steps` updates. Without a number: the rest of a fit that was stopped, or else the default."""
+        """Schedule `steps` updates. Without a number: the rest of a fit that was stopped, or else the default."""
         if steps or not self.remaining:
             self.planned = self.remaining = steps or self.learner.default_steps
 
@@ -98,16 +98,16 @@ class Trainer:
         if not self._pending:
             self._renew_pool(buffer.view())
             self._pending = self._split(self._draw(self._pool))
-        pace = 1 / math.sqrt(1 + self._online_updates / self.SETTLING)
+        lr_factor = 1 / math.sqrt(1 + self._online_updates / self.SETTLING)
         averaging = 1 / min(1 + self._online_updates / 10, self.AVERAGED)
-        self._step(self._pending.pop(), pace, self.ONLINE_TARGET_RATE, averaging)
+        self._step(self._pending.pop(), lr_factor, self.ONLINE_TARGET_RATE, averaging)
         self._online_updates += 1
 
     def _renew_pool(self, data: Transitions) -> None:
         """Batches come from a pool of prepared rows, the oldest of which make way for a new random sample."""
-        if self.updates >= self._next_study:
-            self.learner.study(data, self._rng, offline=False)
-            self._next_study = self.updates + max(self.STUDY_EVERY, len(data) // 250)
+        if self.updates >= self._next_analysis:
+            self.learner.analyse(data, self._rng, offline=False)
+            self._next_analysis = self.updates + max(self.ANALYSE_EVERY, len(data) // 250)
         fresh = self._per_block * self._batch_size // self.REUSE
         if not self._pool:
             self._pool = self._table(data, self._rng.integers(len(data), size=self.POOL_SAMPLES * fresh))
@@ -123,7 +123,7 @@ class Trainer:
             "train/residual": error / learner.target.span,
             "train/q_mean": float(learner.last_q.mean()) * scale + learner.units.offset,
             "train/q_std": float(learner.last_q.std(correction=0)) * scale,
-            "train/learning_rate": self.pace * learner.learning_rate,
+            "train/learning_rate": self.lr_factor * learner.learning_rate,
             "train/n_updates": self.updates,
         }
 
@@ -134,7 +134,7 @@ class Trainer:
             "planned": self.planned,
             "remaining": self.remaining,
             "online_updates": self._online_updates,
-            "next_study": self._next_study if replay else 0,
+            "next_study": self._next_analysis if replay else 0,
             "pool": self._pool if replay else {},
             "pending": self._pending if replay else [],
         }
@@ -143,7 +143,7 @@ class Trainer:
         self.learner.restore(state["learner"])
         self.updates, self._online_updates = state["updates"], state["online_updates"]
         self.planned, self.remaining = state["planned"], state["remaining"]
-        self._next_study = state["next_study"]
+        self._next_analysis = state["next_study"]
         self._pool, *self._pending = (
             {name: self.learner.units.tensor(column) for name, column in batch.items()}
             for batch in (state["pool"], *state["pending"])

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctrl_agents.analysis.scaling import Scaling
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.heads.bases import Basis, CustomBasis
 from ctrl_agents.maths.regression import least_squares, pseudo_inverse, whitener
-from ctrl_agents.scaling import Scaling
 from ctrl_agents.targets.base import Target, Units
 from ctrl_envs.checks import Array
 

@@ -8,11 +8,11 @@ import torch
 from gymnasium.spaces import Box, flatdim
 from torch import Tensor
 
-from ctrl_agents import storage
+from ctrl_agents.core import storage
 from ctrl_agents.heads.actions import Quadratic
 from ctrl_agents.learners.base import Learner
 from ctrl_agents.maths.box_qp import maximise_by_enumeration
-from ctrl_agents.q_function import QFunction
+from ctrl_agents.policies.q_function import QFunction
 from ctrl_envs.checks import Array
 
 MAX_COUPLED_ACTIONS = 8
@@ -25,7 +25,7 @@ class GreedyPolicy(torch.nn.Module):
         self._learner, self._precision = learner, precision
 
     def forward(self, obs: Tensor) -> Tensor:
-        learner, space, scaling = self._learner, self._learner.space, self._learner.plan.scaling
+        learner, space, scaling = self._learner, self._learner.space, self._learner.hyper.scaling
         obs = obs.double()
         scaled = (obs - obs.new_tensor(scaling.obs_mean)) / obs.new_tensor(scaling.obs_scale)
         if learner.confined:

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from gymnasium.spaces import Box
 
-from ctrl_agents.env_info import AnyEnv, single_spaces
+from ctrl_agents.core.env_info import AnyEnv, single_spaces
+from ctrl_agents.core.spaces import observation_rows, observation_width
 from ctrl_agents.errors import DivergenceError
 from ctrl_agents.learners.base import Learner
-from ctrl_agents.learners.linear import LinearLearner
+from ctrl_agents.learners.linear.learner import LinearLearner
 from ctrl_agents.maths.residual import change_kappa
-from ctrl_agents.spaces import observation_rows, observation_width
 from ctrl_envs.actions import action_rows, supported
 from ctrl_envs.checks import Array
 
@@ -60,7 +60,7 @@ class QFunction:
     def _greedy(self, rows: Array) -> Array:
         space = self.action_space
         if self._learner:
-            scaling = self._learner.plan.scaling
+            scaling = self._learner.hyper.scaling
             action = scaling.user_action(self._learner.greedy_rows(self._learner.inputs(rows)))
             if not scaling.choices and math.isnan(action.sum()):
                 raise ValueError("obs is so far beyond the data that Q overflows there")
@@ -97,7 +97,7 @@ class QFunction:
     def _q(self, rows: Array, action: Array) -> Array:
         if not (learner := self._learner):
             return np.zeros(len(rows))
-        scaling, units = learner.plan.scaling, learner.units
+        scaling, units = learner.hyper.scaling, learner.units
         parts = []
         for obs, taken in zip(
             units.tensor(learner.inputs(rows)).split(CHUNK),
@@ -106,7 +106,7 @@ class QFunction:
         ):
             q = learner.q(obs, taken)
             if learner.target.kappa:
-                q = change_kappa(q, learner.value(obs), learner.target.kappa, learner.plan.beta)
+                q = change_kappa(q, learner.value(obs), learner.target.kappa, learner.hyper.beta)
             parts.append(q)
         return units.user_values(torch.cat(parts))
 
@@ -117,6 +117,6 @@ class QFunction:
             raise ValueError("only a trained head='linear' with the default basis and Box actions has a linear policy")
         if not (policy := self._learner.scaled_policy()):
             raise ValueError("the policy has no gain: Q is not concave in the action, so it jumps between bounds")
-        scaling = self._learner.plan.scaling
+        scaling = self._learner.hyper.scaling
         gain = policy[0] * scaling.action_scale[:, None] / scaling.obs_scale
         return gain, scaling.user_action(policy[1]) + gain @ scaling.obs_mean

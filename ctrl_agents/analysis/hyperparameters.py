@@ -5,16 +5,16 @@ from typing import Any, Self
 
 import numpy as np
 
+from ctrl_agents.analysis.scaling import SAMPLE, Scaling, jumps_are_drift, stride_time
+from ctrl_agents.core.options import Options
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.options import Options
-from ctrl_agents.scaling import SAMPLE, Scaling, jumps_are_drift, stride_time
 from ctrl_envs.actions import ActionSpace
 
 HORIZON = 100  # the default 1/β, in strides
 
 
 @dataclass
-class Plan:
+class Hyperparameters:
     """All of these scale with the units of state, reward and time, so results do not depend on the units."""
 
     scaling: Scaling

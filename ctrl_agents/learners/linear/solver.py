@@ -14,10 +14,10 @@ from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DivergenceError
 from ctrl_agents.heads.actions import Choices, PolynomialQuadratic
 from ctrl_agents.heads.bases import LinearActions
-from ctrl_agents.learners import policy_iteration
-from ctrl_agents.learners.linear import LinearLearner
-from ctrl_agents.learners.linear_checks import require_maximum, warn_if_too_fast, warn_if_uncertain, warn_of_no_gain
-from ctrl_agents.learners.projection import SAMPLE, ProjectedEquation, ValueSpace
+from ctrl_agents.learners.linear import policy_iteration
+from ctrl_agents.learners.linear.checks import require_maximum, warn_if_too_fast, warn_if_uncertain, warn_of_no_gain
+from ctrl_agents.learners.linear.learner import LinearLearner
+from ctrl_agents.learners.linear.projection import SAMPLE, ProjectedEquation, ValueSpace
 
 HALF_ROWS = 100_000
 Metrics = dict[str, float]
@@ -39,7 +39,7 @@ def solve(learner: LinearLearner, data: Transitions, rng: np.random.Generator) -
         warn_of_no_gain()
     else:
         warn_if_uncertain(policy[0], spread)
-        warn_if_too_fast(policy[0], learner.plan.scaling.rows(data.subset(SAMPLE, rng)), learner.plan)
+        warn_if_too_fast(policy[0], learner.hyper.scaling.rows(data.subset(SAMPLE, rng)), learner.hyper)
 
 
 def _gain_spread(learner: LinearLearner, data: Transitions, rng: np.random.Generator) -> float:
@@ -49,7 +49,7 @@ def _gain_spread(learner: LinearLearner, data: Transitions, rng: np.random.Gener
     side, gains = np.arange(len(data)) * 8 // len(data) % 2, []
     for half in (data[np.flatnonzero(side == k)[:HALF_ROWS]] for k in (0, 1)):
         try:
-            twin.target.study(half, rng, offline=True)
+            twin.target.analyse(half, rng, offline=True)
             deque(_solve(twin, *twin.project(half, rng)), maxlen=0)
         except (DivergenceError, ValueError):
             return math.inf
@@ -82,11 +82,11 @@ def _iterate(
     else:
         terms[:, 0] = 1.0  # the data's mean action
     start = values.policy(terms)
-    for step in policy_iteration.iterate(equation, start, improve, learner.plan.beta, 1 / learner.plan.stride):
+    for step in policy_iteration.iterate(equation, start, improve, learner.hyper.beta, 1 / learner.hyper.stride):
         learner.theta = step.theta
         value = learner.units.user_values(learner.value(values.obs[:256]))
         yield {
-            "train/residual": step.residual * learner.plan.scaling.rate_scale,
+            "train/residual": step.residual * learner.hyper.scaling.rate_scale,
             "train/beta": step.beta,
             "train/q_mean": float(value.mean()),
             "train/q_std": float(value.std()),

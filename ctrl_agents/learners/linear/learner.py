@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DataWarning, DivergenceError
 from ctrl_agents.heads import bases
 from ctrl_agents.heads.actions import Choices, PolynomialQuadratic
 from ctrl_agents.heads.network import overwrite
-from ctrl_agents.learners.base import Learner, Parts
-from ctrl_agents.learners.linear_checks import require_coverage, require_maximum
-from ctrl_agents.learners.projection import SAMPLE, ProjectedEquation, ValueSpace
+from ctrl_agents.learners.base import Learner, LearnerSpec
+from ctrl_agents.learners.linear.checks import require_coverage, require_maximum
+from ctrl_agents.learners.linear.projection import SAMPLE, ProjectedEquation, ValueSpace
 from ctrl_agents.maths.regression import pseudo_inverse
-from ctrl_agents.scaling import Rows
 from ctrl_agents.targets.affine_drift import AffineDrift
 from ctrl_agents.targets.base import Batch, Units
 from ctrl_agents.targets.drift import LinearDrift
@@ -28,29 +28,29 @@ class LinearLearner(Learner):
     RATE = 0.2
     averaged_tail = 1 / 3
 
-    def __init__(self, parts: Parts, layout: dict[str, Any]) -> None:
-        super().__init__(parts)
-        scaling, kind = self.plan.scaling, self.options.basis
-        like = torch.zeros((), dtype=torch.float64, device=parts.device)
-        self.units = Units(0.0, scaling.rate_scale / self.plan.beta, like)  # a basis may lack a constant
+    def __init__(self, spec: LearnerSpec, layout: dict[str, Any]) -> None:
+        super().__init__(spec)
+        scaling, kind = self.hyper.scaling, self.options.basis
+        like = torch.zeros((), dtype=torch.float64, device=spec.device)
+        self.units = Units(0.0, scaling.rate_scale / self.hyper.beta, like)  # a basis may lack a constant
         self.actions = Choices(scaling.choices, like) if scaling.choices else PolynomialQuadratic(*self.action_bounds())
         self._layout, states = layout, len(scaling.obs_mean)
         self.basis: bases.Basis
-        if parts.basis is not None:
-            self.basis = bases.CustomBasis(parts.basis, self.actions, scaling, like)
+        if spec.basis is not None:
+            self.basis = bases.CustomBasis(spec.basis, self.actions, scaling, like)
         elif kind == "rbf":
             self.basis = bases.radial_basis(layout, self.actions, like)
         else:
-            self.basis = bases.polynomial_basis(states, self.options.degree or 2, self.actions, parts.device)
+            self.basis = bases.polynomial_basis(states, self.options.degree or 2, self.actions, spec.device)
         bases.check_size(self.basis.size)
         # A basis made for Q need not hold the drift.
-        for_drift = bases.polynomial_basis(states, 2, self.actions, parts.device) if parts.basis else self.basis
+        for_drift = bases.polynomial_basis(states, 2, self.actions, spec.device) if spec.basis else self.basis
         self.drift = (AffineDrift if self.is_quadratic else LinearDrift)(for_drift, scaling, self.units)
-        self.target = parts.make_target(self.plan, self.units, self.drift)
+        self.target = spec.make_target(self.hyper, self.units, self.drift)
         self.theta = like.new_zeros(self.basis.size)
-        self._live = self.theta.clone()  # what gradient steps move; `theta` is its running average
+        self._online = self.theta.clone()  # what gradient steps move; `theta` is its running average
         self.learning_rate = self.options.learning_rate or self.RATE
-        self.default_steps = int(np.clip(100 / (self.plan.beta * self.target.span), 3000, 30_000))
+        self.default_steps = int(np.clip(100 / (self.hyper.beta * self.target.span), 3000, 30_000))
         self._preconditioner = like.new_zeros(0)
         self._largest_rate = scaling.rate_scale
 
@@ -63,12 +63,12 @@ class LinearLearner(Learner):
     def outputs(self, obs: Tensor) -> Tensor:
         return self.basis.outputs(obs, self.theta)
 
-    def notice(self, rows: Rows) -> None:
-        super().notice(rows)
+    def update_statistics(self, rows: Rows) -> None:
+        super().update_statistics(rows)
         self._largest_rate = max(self._largest_rate, float(np.abs(rows.rate).max()))
 
-    def study(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
-        rows = self.plan.scaling.rows(data.subset(SAMPLE, rng))
+    def analyse(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+        rows = self.hyper.scaling.rows(data.subset(SAMPLE, rng))
         obs, action = self.units.tensor(rows.obs), self.units.tensor(rows.action)
         if isinstance(self.basis, bases.CustomBasis):
             self.basis.check(obs, action)
@@ -80,25 +80,25 @@ class LinearLearner(Learner):
         if self.options.basis == "rbf":  # a bump that the data hardly touches would get huge steps
             gram.diagonal().add_(0.05 * gram.diagonal().mean())
         self._preconditioner = pseudo_inverse(gram)
-        super().study(data, rng, offline=offline)
+        super().analyse(data, rng, offline=offline)
 
-    def update(self, batch: Batch, pace: float) -> None:
-        goal = self.target(batch, lambda obs: self.collapse(self.basis.outputs(obs, self._live))[:, None])[:, 0]
+    def update(self, batch: Batch, lr_factor: float) -> None:
+        goal = self.target(batch, lambda obs: self.collapse(self.basis.outputs(obs, self._online))[:, None])[:, 0]
         features = self.basis(batch["obs"], batch["action"])
-        error = self._error(features @ self._live, goal)
-        self._live -= pace * self.learning_rate / len(error) * (self._preconditioner @ (error @ features))
+        error = self._error(features @ self._online, goal)
+        self._online -= lr_factor * self.learning_rate / len(error) * (self._preconditioner @ (error @ features))
 
-    def follow(self, target_rate: float, averaging: float) -> None:
-        self.theta = self.theta.lerp(self._live, averaging)
+    def update_targets(self, target_rate: float, averaging: float) -> None:
+        self.theta = self.theta.lerp(self._online, averaging)
 
     def project(self, data: Transitions, rng: np.random.Generator) -> tuple[ValueSpace, ProjectedEquation]:
-        values = ValueSpace(self.basis, data.subset(SAMPLE, rng), self.plan.scaling, self.units)
+        values = ValueSpace(self.basis, data.subset(SAMPLE, rng), self.hyper.scaling, self.units)
         sums = values.sums(self.target, data, self.target.usable(data))
         return values, ProjectedEquation(sums, self.target.span)
 
     def restart_steps(self) -> None:
         """Let gradient steps go on from a `theta` that was found without them."""
-        self._live = self.theta.clone()
+        self._online = self.theta.clone()
 
     def greedy_policy(self, values: ValueSpace, theta: Tensor, actions: bases.LinearActions) -> Tensor:
         """The tangent of V = max Q, or of its softmax form, at θ."""
@@ -127,7 +127,7 @@ class LinearLearner(Learner):
     def scaled_policy(self) -> tuple[Array, Array] | None:
         """K and k of the greedy policy a = k − K s before its bounds. None if it only jumps between bounds."""
         assert isinstance(self.actions, PolynomialQuadratic)
-        d, free = len(self.plan.scaling.obs_mean), ~self.plan.scaling.pinned
+        d, free = len(self.hyper.scaling.obs_mean), ~self.hyper.scaling.pinned
         out = self.outputs(self.units.tensor(np.eye(d + 1, d, k=-1)))
         g, P = (part.cpu().numpy() for part in self.actions.parts(out))
         curvature, action = P[0][free][:, free], np.zeros_like(g)
@@ -137,19 +137,19 @@ class LinearLearner(Learner):
         return (action[0] - action[1:]).T, action[0]
 
     def _sane_size(self) -> float:
-        return 1e6 * self._largest_rate / self.plan.scaling.rate_scale
+        return 1e6 * self._largest_rate / self.hyper.scaling.rate_scale
 
     def _advice(self) -> str:
         return (
             "The likely cause is a discount rate that is small for this system, or a step that is too long. "
-            f"Use solver='policy_iteration', raise beta (now {self.plan.beta:g}), or lower learning_rate "
+            f"Use solver='policy_iteration', raise beta (now {self.hyper.beta:g}), or lower learning_rate "
             f"(now {self.learning_rate:g})."
         )
 
     def state(self, *, replay: bool) -> dict[str, Any]:
         return {
             "theta": self.theta,
-            "live": self._live,
+            "live": self._online,
             "layout": self._layout,
             "largest_rate": self._largest_rate,
             "preconditioner": self._preconditioner if replay else self._preconditioner[:0],
@@ -158,7 +158,7 @@ class LinearLearner(Learner):
 
     def restore(self, state: dict[str, Any]) -> None:
         overwrite(self.theta, state["theta"])
-        overwrite(self._live, state["live"])
+        overwrite(self._online, state["live"])
         self._largest_rate = state["largest_rate"]
         self._preconditioner = self.units.tensor(state["preconditioner"])
         self.target.restore(state["target"])

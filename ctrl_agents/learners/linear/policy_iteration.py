@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ctrl_agents.errors import DivergenceError
-from ctrl_agents.learners.projection import ProjectedEquation
+from ctrl_agents.learners.linear.projection import ProjectedEquation
 
 MAX_ITERATIONS = 150
 CONVERGED, ACCEPTABLE = 1e-11, 1e-3  # residuals, relative to the reward

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctrl_agents.analysis.hyperparameters import HORIZON
+from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.heads.actions import Choices, FactoredParabola, FactoredQuadratic
 from ctrl_agents.heads.network import Adam, Network, overwrite
-from ctrl_agents.learners.base import Learner, Parts
-from ctrl_agents.plan import HORIZON
-from ctrl_agents.scaling import Rows
+from ctrl_agents.learners.base import Learner, LearnerSpec
 from ctrl_agents.targets.base import Units
 from ctrl_agents.targets.drift import NetworkDrift
 
@@ -25,42 +25,42 @@ class Model:
     """
 
     def __init__(self, network: Network) -> None:
-        self.live, self.slow, self.steady = network, network.copy(), network.copy()
+        self.online, self.target, self.average = network, network.copy(), network.copy()
         self.optimiser = Adam(network)
 
     def shrink_inputs(self, factors: Tensor) -> None:
         """As if the first inputs were multiplied by `factors` from now on, at no cost in each pass."""
-        for flat in (self.live.flat, self.slow.flat, self.steady.flat, self.optimiser.relative_rates):
-            self.live.split(flat)[0][0][: len(factors)] *= factors[:, None]
+        for flat in (self.online.flat, self.target.flat, self.average.flat, self.optimiser.relative_rates):
+            self.online.split(flat)[0][0][: len(factors)] *= factors[:, None]
 
     def state(self) -> dict[str, Any]:
-        return {**self.optimiser.state(), "slow": self.slow.flat, "steady": self.steady.flat}
+        return {**self.optimiser.state(), "slow": self.target.flat, "steady": self.average.flat}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.optimiser.restore(state)
-        overwrite(self.slow.flat, state["slow"])
-        overwrite(self.steady.flat, state["steady"])
+        overwrite(self.target.flat, state["slow"])
+        overwrite(self.average.flat, state["steady"])
 
 
-class DeepLearner(Learner):
+class NetworkLearner(Learner):
     STEPS = 8000
     confined = True
     RATE = 2e-3
     SHRINK = 0.75
     VALUE_STRIDES = 3  # the unit of value: the reward's spread, earned for this many strides
 
-    def __init__(self, parts: Parts) -> None:
-        super().__init__(parts)
-        plan, scaling = self.plan, self.plan.scaling
-        like = torch.zeros((), dtype=torch.float32, device=parts.device)
-        horizon = min(1 / plan.beta + scaling.dt, self.VALUE_STRIDES * plan.stride)
-        self.units = Units(scaling.rate_mean / plan.beta, scaling.rate_scale * horizon, like)
-        self._rng, self._states = parts.rng, len(scaling.obs_mean)
-        self.target = parts.make_target(plan, self.units, NetworkDrift(scaling, plan.stride, self.units, parts.rng))
+    def __init__(self, spec: LearnerSpec) -> None:
+        super().__init__(spec)
+        hyper, scaling = self.hyper, self.hyper.scaling
+        like = torch.zeros((), dtype=torch.float32, device=spec.device)
+        horizon = min(1 / hyper.beta + scaling.dt, self.VALUE_STRIDES * hyper.stride)
+        self.units = Units(scaling.rate_mean / hyper.beta, scaling.rate_scale * horizon, like)
+        self._rng, self._states = spec.rng, len(scaling.obs_mean)
+        self.target = spec.make_target(hyper, self.units, NetworkDrift(scaling, hyper.stride, self.units, spec.rng))
         self.learning_rate = self.options.learning_rate or self.RATE
         # Values need many backups when the horizon is many strides long, and twins take turns.
-        horizons = min(max(1.0, 1 / (HORIZON * plan.beta * plan.stride)), 3.0)
-        self.default_steps = round(self.STEPS * horizons) * (2 if plan.twin_q and not self.options.actor else 1)
+        horizons = min(max(1.0, 1 / (HORIZON * hyper.beta * hyper.stride)), 3.0)
+        self.default_steps = round(self.STEPS * horizons) * (2 if hyper.twin_q and not self.options.actor else 1)
         self._models: dict[str, Model] = {}
         self._bounds = [0.0, 0.0]
         self._gains = np.ones(self._states)
@@ -75,7 +75,7 @@ class DeepLearner(Learner):
 
     def _add_action_model(self, name: str) -> Model:
         """A network for a function of the action, and the action model that reads it."""
-        if choices := self.plan.scaling.choices:
+        if choices := self.hyper.scaling.choices:
             self.actions = Choices(choices, self.units.like)
             return self._add_model(name, self._states, choices)
         low, high = self._finite_bounds()
@@ -87,26 +87,26 @@ class DeepLearner(Learner):
         low, high = self.action_bounds()
         return low.nan_to_num(neginf=-4.0), high.nan_to_num(posinf=4.0)
 
-    def follow(self, target_rate: float, averaging: float) -> None:
+    def update_targets(self, target_rate: float, averaging: float) -> None:
         for model in self._models.values():
-            model.slow.flat.lerp_(model.live.flat, self.options.target_rate or target_rate)
-            model.steady.flat.lerp_(model.live.flat, averaging)
+            model.target.flat.lerp_(model.online.flat, self.options.target_rate or target_rate)
+            model.average.flat.lerp_(model.online.flat, averaging)
 
-    def study(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+    def analyse(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
         """Online, a state can come to range far more widely than in the warm-up. Rescale it, a little at a time."""
-        super().study(data, rng, offline=offline)
+        super().analyse(data, rng, offline=offline)
         if not offline:
-            spread = np.quantile(np.abs(self.plan.scaling.obs(data.subset(2000, rng).obs)), 0.9, axis=0) / 1.65
+            spread = np.quantile(np.abs(self.hyper.scaling.obs(data.subset(2000, rng).obs)), 0.9, axis=0) / 1.65
             factors = np.where(spread * self._gains > 1.5, self.SHRINK, 1.0)
             self._gains = self._gains * factors
             for model in self._models.values():
                 model.shrink_inputs(self.units.tensor(factors))
 
-    def notice(self, rows: Rows) -> None:
+    def update_statistics(self, rows: Rows) -> None:
         """No value can lie beyond the extreme reward rates earned for ever, or 0 if episodes can end."""
-        super().notice(rows)
+        super().update_statistics(rows)
         rates = [rows.rate.min(), rows.rate.max(), *([0.0] if rows.terminated.any() else [])]
-        horizons = 1 / self.plan.beta + np.array([0.0, rows.dt.max()])  # the second covers the discrete sum
+        horizons = 1 / self.hyper.beta + np.array([0.0, rows.dt.max()])  # the second covers the discrete sum
         values = (np.outer(rates, horizons) - self.units.offset) / self.units.scale
         self._bounds = [min(self._bounds[0], float(values.min())), max(self._bounds[1], float(values.max()))]
 
@@ -114,7 +114,7 @@ class DeepLearner(Learner):
         return value.clamp(*self._bounds)[:, None]
 
     def _sane_size(self) -> float:
-        stretch = max(1.0, self.plan.tau / self.plan.scaling.dt)
+        stretch = max(1.0, self.hyper.tau / self.hyper.scaling.dt)
         return 10 * math.sqrt(stretch) * (self._bounds[1] - self._bounds[0] + 10)
 
     def _advice(self) -> str:

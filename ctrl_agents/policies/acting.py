@@ -5,9 +5,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ctrl_agents.exploration import Explorer
-from ctrl_agents.q_function import QFunction
-from ctrl_agents.spaces import env_actions
+from ctrl_agents.core.spaces import env_actions
+from ctrl_agents.policies.exploration import Explorer
+from ctrl_agents.policies.q_function import QFunction
 from ctrl_envs.checks import Array
 
 
@@ -32,7 +32,7 @@ class Acting(QFunction):
         elif self._learner is None:
             action = self._explorer.wander(len(rows))
         else:
-            action = self._explore(self._explorer, rows, self._learner.plan.stride)
+            action = self._explore(self._explorer, rows, self._learner.hyper.stride)
         action = env_actions(self.action_space, action)
         return action[0] if single else action
 
@@ -50,5 +50,5 @@ class Acting(QFunction):
         return (action[0, ...] if single else action), None
 
     def _explore(self, explorer: Explorer, rows: Array, stride: float) -> Array:
-        spread = self._trained().plan.scaling.action_scale
+        spread = self._trained().hyper.scaling.action_scale
         return explorer.perturb(self._greedy(rows), self.exploration_rate, stride, spread)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ctrl_agents.heads.actions import FactoredQuadratic
-from ctrl_agents.learners.q_network import QNetwork
+from ctrl_agents.learners.networks.q_network import QNetwork
 
 PROPOSALS = 8
 
@@ -13,7 +13,7 @@ class ConservativeQNetwork(QNetwork):
     """Adds α u² [logsumexp(Q/u) − Q(s, a)/u] to the loss, with u the reward's spread over one backup."""
 
     def _gradient(self, out: Tensor, slope: Tensor, error: Tensor) -> Tensor:
-        unit = self.target.span * self.plan.scaling.rate_scale / self.units.scale
+        unit = self.target.span * self.hyper.scaling.rate_scale / self.units.scale
         penalty = (self.options.conservative or 0) * unit * (self._softmax_slope(out, unit) - slope)
         return super()._gradient(out, slope, error) + penalty
 

@@ -2,27 +2,27 @@
 
 from torch import Tensor
 
-from ctrl_agents.learners.base import Parts
-from ctrl_agents.learners.deep import DeepLearner
+from ctrl_agents.learners.base import LearnerSpec
+from ctrl_agents.learners.networks.base import NetworkLearner
 from ctrl_agents.targets.base import Batch
 from ctrl_envs.checks import Array
 
 
-class AdvantageLearner(DeepLearner):
-    def __init__(self, parts: Parts) -> None:
-        super().__init__(parts)
+class AdvantageLearner(NetworkLearner):
+    def __init__(self, spec: LearnerSpec) -> None:
+        super().__init__(spec)
         self.values = self._add_model("value", self._states, 1)
         self.advantages = self._add_action_model("advantage")
-        self._step = self.plan.scaling.dt / self.plan.stride  # A is in value units per stride
+        self._step = self.hyper.scaling.dt / self.hyper.stride  # A is in value units per stride
 
     def outputs(self, obs: Tensor) -> Tensor:
-        return self.advantages.steady(obs)
+        return self.advantages.average(obs)
 
     def greedy_rows(self, obs: Array) -> Array:
-        return self.actions.greedy_array(self.advantages.steady.of_array(obs))
+        return self.actions.greedy_array(self.advantages.average.of_array(obs))
 
     def value(self, obs: Tensor) -> Tensor:
-        return self.values.steady(obs)[:, 0]
+        return self.values.average(obs)[:, 0]
 
     def q(self, obs: Tensor, action: Tensor) -> Tensor:
         return self.value(obs) + self._gap(self.outputs(obs), action)
@@ -30,13 +30,13 @@ class AdvantageLearner(DeepLearner):
     def _gap(self, out: Tensor, action: Tensor) -> Tensor:
         return self._step * (self.actions.q(out, action) - self.actions.best(out))
 
-    def update(self, batch: Batch, pace: float) -> None:
+    def update(self, batch: Batch, lr_factor: float) -> None:
         obs, action = batch["obs"], batch["action"]
         # V(s') must come from the live network: the lag of a slow copy would swamp a difference of order Δt.
-        network = self.values.slow if self.options.target_rate else self.values.live
+        network = self.values.target if self.options.target_rate else self.values.online
         goal = self.target(batch, lambda at: self._bounded(network(at)[:, 0]))[:, 0]
-        (v, value_tape), (out, tape) = self.values.live.record(obs), self.advantages.live.record(obs)
+        (v, value_tape), (out, tape) = self.values.online.record(obs), self.advantages.online.record(obs)
         error = self._error(v[:, 0] + self._gap(out, action), goal)[:, None] / self._step
         slope = self.actions.slope(out, action) - self.actions.slope(out, self.actions.greedy(out))
-        self.values.optimiser.step(value_tape, error, pace * self.learning_rate)
-        self.advantages.optimiser.step(tape, slope * error, pace * self.learning_rate)
+        self.values.optimiser.step(value_tape, error, lr_factor * self.learning_rate)
+        self.advantages.optimiser.step(tape, slope * error, lr_factor * self.learning_rate)

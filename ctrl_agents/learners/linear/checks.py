@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctrl_agents.analysis.hyperparameters import Hyperparameters
+from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.errors import DataWarning, DivergenceError
 from ctrl_agents.heads.actions import Choices
 from ctrl_agents.heads.bases import Basis, LinearActions
 from ctrl_agents.maths.regression import least_squares
-from ctrl_agents.plan import Plan
-from ctrl_agents.scaling import Rows
 from ctrl_envs.checks import Array
 
 
@@ -66,13 +66,13 @@ def warn_if_uncertain(gain: Array, spread: float) -> None:
         warnings.warn(message, DataWarning, stacklevel=2)
 
 
-def warn_if_too_fast(gain: Array, rows: Rows, plan: Plan) -> None:
+def warn_if_too_fast(gain: Array, rows: Rows, hyper: Hyperparameters) -> None:
     """The optimal policy acts continuously. Warn if an affine fit says that holding it for dt is unstable."""
-    scaling, d = plan.scaling, rows.obs.shape[1]
+    scaling, d = hyper.scaling, rows.obs.shape[1]
     inputs = scaling.affine_inputs(rows.obs, rows.action) * rows.dt[:, None]
     fit = least_squares(torch.as_tensor(inputs), torch.as_tensor(rows.step)).numpy()[1:].T
     rates = np.linalg.eigvals(fit[:, :d] - fit[:, d:] @ gain)
-    unstable = (rates.real < 0) & (np.abs(1 + scaling.dt * rates) > np.exp(plan.beta * scaling.dt / 2))
+    unstable = (rates.real < 0) & (np.abs(1 + scaling.dt * rates) > np.exp(hyper.beta * scaling.dt / 2))
     if unstable.any():
         interval = (-rates.real / np.abs(rates) ** 2)[unstable].min()
         warnings.warn(

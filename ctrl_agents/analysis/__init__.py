@@ -1,0 +1,1 @@
+"""What an agent reads from its first data: units, time scales and its own hyperparameters."""

@@ -1,0 +1,1 @@
+"""What every layer needs: options, spaces, what an env states, and files."""

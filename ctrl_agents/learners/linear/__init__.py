@@ -1,0 +1,1 @@
+"""The linear head: gradient steps, policy iteration and its checks."""

@@ -1,0 +1,1 @@
+"""The learners with neural networks. Each is a loss."""

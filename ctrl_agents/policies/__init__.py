@@ -1,0 +1,1 @@
+"""From a trained learner to actions and values in the user's units."""

@@ -1,32 +1,352 @@
-"""An agent as a whole: one that learns, acts, and goes into a file and back."""
+"""An agent: one thin object that holds its parts, and passes each call to the one whose job it is."""
 
+import copy
+import warnings
+from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any, Self
+from functools import partial
+from typing import Any, ClassVar, Self
 
+import gymnasium as gym
 import numpy as np
+import torch
 
+from ctrl_agents import persistence
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
-from ctrl_agents.core import storage
-from ctrl_agents.core.env_info import AnyEnv, own_dt
+from ctrl_agents.control.check import LoopCheck
+from ctrl_agents.control.state_space import StateSpace
+from ctrl_agents.core import options as option_rules
+from ctrl_agents.core.devices import usable_device
+from ctrl_agents.core.env_info import AnyEnv, describe_problem, own_dt, require_same_spaces
 from ctrl_agents.core.options import Options
-from ctrl_agents.core.spaces import describe, rebuild
+from ctrl_agents.core.spaces import column_names
 from ctrl_agents.core.storage import FilePath
-from ctrl_agents.learning import Learning
+from ctrl_agents.data.buffer import ReplayBuffer
+from ctrl_agents.data.columns import Columns
+from ctrl_agents.data.recorder import Recorder
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.errors import DataWarning
+from ctrl_agents.heads.network import NetworkFactory
+from ctrl_agents.learners.base import Learner, LearnerSpec
+from ctrl_agents.policies.acting import Acting
+from ctrl_agents.policies.module import Policy
 from ctrl_agents.policies.q_function import QFunction
+from ctrl_agents.targets.base import Target, Units
+from ctrl_agents.targets.drift import Drift
+from ctrl_agents.training import fitting, loop
+from ctrl_agents.training.builder import Builder
+from ctrl_agents.training.interaction import Interaction
+from ctrl_agents.training.logger import Logger
+from ctrl_agents.training.loop import Callbacks, Work
+from ctrl_agents.training.monitor import Monitor
+from ctrl_agents.training.online import OnlineLearning
+from ctrl_agents.training.progress import Progress
 from ctrl_agents.training.schedule import Schedule
+from ctrl_envs.checks import Array, count
 
 
-class Agent(Learning):
-    """Give an env, or `observation_space`, `action_space` and `dt`.
+class Agent:
+    """Give an env, or `observation_space`, `action_space` and `dt`. A subclass chooses the target, or the loss.
 
     Args:
         env: A Gymnasium env or vector env.
-        dt: The time between observations. By default the unwrapped env's `dt` or `tau`.
+        dt: The time between observations. By default what the env states.
         seed: Reproduces a run. No global random state is read or changed.
         device: A torch device.
         log_dir: A folder for TensorBoard events.
-        **options: `beta`, `head`, `max_handling` and the others in docs/api.md.
+        network: A callable `(inputs, outputs) -> torch.nn.Module`, in place of the built-in MLP.
+        **options: `beta`, `head`, `memory` and the others in docs/api.md. Each is an attribute too.
     """
+
+    uses_generator: ClassVar[bool] = False
+    learner_class: ClassVar[Callable[[LearnerSpec], Learner] | None] = None  # for networks; by default, by the options
+    PARTS: ClassVar[frozenset[str]] = frozenset(
+        ["observation_space", "action_space", "dt", "seed", "device", "logger", "buffer"]
+        + ["_problem", "_rngs", "_builder", "_progress", "_q", "_acting", "_recorder", "_online", "_interaction"]
+    )
+
+    def __init__(
+        self,
+        env: AnyEnv | None = None,
+        *,
+        observation_space: gym.Space | None = None,
+        action_space: gym.Space | None = None,
+        dt: float | None = None,
+        seed: int | None = None,
+        device: str | torch.device = "cpu",
+        log_dir: FilePath | None = None,
+        network: NetworkFactory | None = None,
+        **options: Any,
+    ) -> None:
+        self._problem = problem = describe_problem(env, observation_space, action_space, dt)
+        self.observation_space, self.action_space, self.dt = problem.observation_space, problem.action_space, problem.dt
+        self.seed = int(np.random.default_rng().integers(2**31)) if seed is None else count("seed", seed, least=0)
+        self.device, self.logger = usable_device(device), Logger(log_dir)
+        self._rngs = learning, playing, predicting = np.random.default_rng(self.seed).spawn(3)
+        given, basis = option_rules.as_given(options, problem.discount_rate, own_network=network)
+        resolved = option_rules.resolve(given, self.action_space, self.dt, phibe=self.uses_generator)
+        self.check_options(resolved)
+        algorithm = self.uses_generator, self.device, learning, self.make_target, type(self).learner_class
+        self._builder = Builder(given, resolved, self.action_space, self.dt, *algorithm, basis, network)
+        self.buffer = ReplayBuffer(resolved.buffer_size or 0, self.observation_space, self.action_space, self.dt)
+        schedule = Schedule(resolved.learning_starts or min(resolved.batch_size or 0, self.buffer.capacity))
+        self._progress = progress = Progress(schedule, Columns(column_names(self.observation_space)))
+        self._q = QFunction(self.observation_space, self.action_space, self.dt, progress)
+        self._acting = Acting(self._q, progress, playing, predicting)
+        self._recorder = Recorder(self.buffer, self.observation_space, self.action_space, problem.autoreset_mode)
+        self._online = OnlineLearning(self._builder, progress, self.buffer, self._recorder.episodes, problem.step_limit)
+        self._interaction = None if env is None else Interaction(env, playing)
+
+    # What differs between algorithms
+
+    def make_target(self, options: Options, hyper: Hyperparameters, units: Units, drift: Drift) -> Target:
+        raise NotImplementedError
+
+    def check_options(self, options: Options) -> None:
+        """Refuse options that this algorithm has no use for."""
+
+    @classmethod
+    def algorithm(cls) -> str:
+        """The name of the package's own class that this is or derives from."""
+        return next(base.__name__ for base in cls.__mro__ if base.__module__.startswith("ctrl_agents."))
+
+    # Acting
+
+    def act(self, obs: Any, deterministic: bool = False) -> Any:
+        """An action that the env accepts, or a batch of them for a vector env. Explores unless deterministic.
+
+        With memory, each call is the next step of an episode, until `observe` sees it end or `reset` is called.
+        """
+        return self._acting.act(obs, deterministic)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+        *,
+        dt: Any = None,
+    ) -> tuple[Array, Any]:
+        """`(action, state)` for one observation or a batch, as in Stable-Baselines3. The agent is left as it is.
+
+        Without memory the state is None. With it, pass the state back; None or `episode_start` begins afresh.
+        `dt` is the time since the last observation, where that varies.
+        """
+        return self._acting.predict(observation, state, episode_start, deterministic, dt)
+
+    def reset(self) -> None:
+        """Clear the memory that `act` keeps, as the end of an episode does."""
+        self._acting.reset()
+
+    def value(self, obs: Any, state: Any = None) -> Array:
+        """V(s): (n,) for a batch, and a 0-d array for one observation. `state` is as for `predict`."""
+        return self._q.value(obs, state)
+
+    def q_values(self, obs: Any, action: Any = None, state: Any = None) -> Array:
+        """Q(s, a). Without `action`, one column for each Discrete action.
+
+        For PhiBE-Q it is the paper's Q, with β Q = r + L V. For the baselines it is the discrete-time Q.
+        """
+        return self._q.q_values(obs, action, state)
+
+    def linear_policy(self) -> tuple[Array, Array]:
+        """The gain K, (m, d), and the offset k, (m,), of the greedy policy a = k − K s where no bound holds."""
+        return self._q.linear_policy()
+
+    def state_space(self) -> StateSpace:
+        """A linear policy with its memory, as matrices."""
+        return self._q.state_space()
+
+    @property
+    def set_points(self) -> Array | None:
+        """What a tracking controller aims at, for each observation. It can be assigned at any time."""
+        return memory.set_points if (memory := self._q.memory) else None
+
+    @set_points.setter
+    def set_points(self, values: Any) -> None:
+        self._q.aim_at(values)
+
+    @property
+    def check(self) -> LoopCheck | None:
+        """The verdict on a linear controller that was fitted with `tracking=True` or `memory="auto"`."""
+        return self._progress.check
+
+    @property
+    def policy(self) -> Policy:
+        """The greedy policy as it is now, as a `torch.nn.Module`."""
+        return Policy(self._progress.trained(), self.dt)
+
+    # Learning
+
+    def observe(
+        self,
+        obs: Any,
+        action: Any,
+        reward: Any,
+        next_obs: Any,
+        terminated: Any,
+        truncated: Any = False,
+        info: Any = None,
+        *,
+        dt: Any = None,
+    ) -> None:
+        """Store one step of an env or a vector env. `reward` is the amount earned in that step.
+
+        `dt`, or else `info["dt"]`, is the step's own length where that varies. A vector env with same-step
+        autoreset also needs `info`, which holds the true last observations.
+        """
+        before = self._recorder.starting_rows(obs, next_obs, self._acting.copy_of(obs))
+        self._online.take_kept_rows()
+        step = self._recorder.record(before, action, reward, next_obs, terminated, truncated, info, dt)
+        self._acting.observed(step)
+        self._progress.schedule.count(len(before), self.dt if step.dt is None else step.dt)
+
+    def update(self) -> None:
+        """Learn from the buffer. Does nothing until there is enough data.
+
+        It takes the gradient steps that the time observed since the last call has earned: by default at
+        most one for each transition. With nothing new observed, it takes one.
+        """
+        was_untrained = self._progress.trainer is None
+        taken = self._online.update()
+        if was_untrained and self._progress.trainer:
+            self._monitor().record_choices()
+        if taken:
+            self._monitor().after_updates(taken)
+
+    def learn(self, total_timesteps: int, callback: Callbacks = None, progress_bar: bool = False) -> Self:
+        """Play `total_timesteps` more steps in the env, learning on the way.
+
+        Each callback is called with the agent after every step, and stops the run by returning False.
+        """
+        steps = count("total_timesteps", total_timesteps, least=0)
+        self._online.require_possible()
+        if self._interaction is None:
+            raise ValueError("learn needs an env: give one to the agent or to load, or call fit with data")
+        play = self._interaction.run(self, self._recorder.episodes, self.num_timesteps + steps)
+        self._run(callback, progress_bar, play, steps)
+        if self._progress.trainer:
+            self._online.check()
+        elif steps:
+            message = (
+                f"nothing is learned yet: the warm-up needs at least {self._progress.schedule.rows_needed:,} steps"
+            )
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return self
+
+    def fit(
+        self, data: Transitions, steps: int | None = None, callback: Callbacks = None, progress_bar: bool = False
+    ) -> Self:
+        """Learn from `data` alone, by `steps` gradient updates. The replay buffer is left as it is.
+
+        The linear head uses policy iteration, which needs no `steps`, unless `solver="sgd"`.
+        """
+        self._progress.require_healthy()
+        data = self.read(data).warn_of_problems()
+        run = partial(self._run, callback, progress_bar)
+        fitting.Fitting(self._builder, self._progress, self._monitor(), run).fit(
+            data, None if steps is None else count("steps", steps)
+        )
+        return self
+
+    def read(self, data: Transitions) -> Transitions:
+        """`data` with its columns in this agent's order. Refuses data that does not fit, or is in other units."""
+        return fitting.read(data, self._progress, self.observation_space, self.action_space)
+
+    def _monitor(self) -> Monitor:
+        own = (lambda: self.settings), (lambda: self.exploration_rate)
+        return Monitor(self.logger, self._progress, self._recorder.episodes, *own)
+
+    def _run(self, callback: Callbacks, progress_bar: bool, work: Work, total: int | None) -> bool:
+        self.logger.start_clock(self.step)
+        try:
+            return loop.run(self, work, total, callback, progress_bar)
+        finally:
+            self._monitor().record_all()
+
+    # What was chosen and counted
+
+    @property
+    def env(self) -> AnyEnv | None:
+        return self._interaction.env if self._interaction else None
+
+    def require_fit(self, env: AnyEnv) -> None:
+        """Refuse an env whose observations have another shape, or whose actions are others."""
+        require_same_spaces(env, self.observation_space, self.action_space)
+
+    def step_of(self, env: AnyEnv) -> float:
+        """The time between two observations of `env`. A `dt` that was given stands for what the agent's env states."""
+        stated = own_dt(env)
+        return self.dt if stated is None or np.isclose(stated, self._problem.env_dt) else stated
+
+    @property
+    def options(self) -> Options:
+        return learner.options if (learner := self._progress.learner) else self._builder.options
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options in force, with those chosen from the data once there is some."""
+        settings = {"algorithm": type(self).__name__, "dt": self.dt, "seed": self.seed, **asdict(self.options)}
+        if learner := self._progress.learner:
+            settings.update(
+                beta=learner.hyper.value_beta or learner.hyper.beta,
+                stride=learner.hyper.stride,
+                learning_rate=learner.learning_rate,
+            )
+            settings.update(tau=learner.hyper.tau if self.uses_generator else None)
+        return {name: value for name, value in settings.items() if value is not None}
+
+    def __getattr__(self, name: str) -> Any:
+        """An option. One that is left to the data, such as `beta`, is None until there is some."""
+        if name not in option_rules.NAMES:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        if name == "gamma":
+            return self.beta and float(np.exp(-self.beta * self.dt))
+        return self.settings.get(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in option_rules.NAMES or "_interaction" not in vars(self):
+            super().__setattr__(name, value)
+            return
+        value = self._builder.adjust(name, value)
+        setattr(self.options, name, getattr(self._builder.options, name) if value is None else value)
+        self._progress.schedule.exploration_decays &= name != "exploration" or not self.num_updates
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether the policy as it is now depends on the past."""
+        return self._q.memory is not None
+
+    @property
+    def columns(self) -> Columns:
+        """The names of the observations and actions, where a log or a Dict space gave them."""
+        return self._progress.columns
+
+    @property
+    def exploration_rate(self) -> float:
+        """The share of time that `act` now gives to random actions."""
+        return self._acting.exploration_rate
+
+    @property
+    def num_timesteps(self) -> int:
+        return self._progress.schedule.timesteps
+
+    @property
+    def num_updates(self) -> int:
+        return self._progress.updates
+
+    @property
+    def unfinished_steps(self) -> int:
+        """The updates left in a fit that was stopped. `fit` with no `steps` takes them."""
+        return trainer.remaining if (trainer := self._progress.trainer) else 0
+
+    @property
+    def step(self) -> int:
+        """The horizontal axis of the logs: env steps plus offline updates."""
+        return self._progress.step
+
+    # Files and copies
 
     def save(self, path: FilePath, *, buffer: bool = False) -> None:
         """Write the agent, with its optimisers, counters and random state, in one atomic step.
@@ -34,54 +354,17 @@ class Agent(Learning):
         With `buffer`, the replay buffer and the state of an SDE env go in too, so that an online run can
         continue exactly.
         """
-        self._require_healthy()
-        trainer, interaction = self._trainer, self._interaction
-        state = {
-            "algorithm": type(self).algorithm(),
-            "observation_space": describe(self.observation_space),
-            "action_space": describe(self.action_space),
-            "arguments": {"dt": self.dt, "seed": self.seed, **asdict(self.options)},
-            "env_dt": self._env_dt,
-            "schedule": asdict(self._schedule),
-            "rngs": [rng.bit_generator.state for rng in (self._rng, self._acting, self._predicting)],
-            "explorer": self._explorer.state(),
-            "plan": trainer.learner.hyper.state() if trainer else None,
-            "trainer": trainer.state(replay=buffer) if trainer else None,
-            "buffer": self.buffer.state() if buffer else None,
-            "env": interaction.state() if buffer and interaction else None,
-        }
-        storage.write(path, "agent", state)
+        self._progress.require_healthy()
+        persistence.save(self, path, buffer=buffer)
 
     @classmethod
-    def algorithm(cls) -> str:
-        """The name of the package's own class that this is or derives from."""
-        return next(base.__name__ for base in cls.__mro__ if base.__module__.startswith("ctrl_agents."))
+    def load(cls, path: FilePath, env: AnyEnv | None = None, **arguments: Any) -> Self:
+        """`ctrl_agents.load`, for a subclass of your own."""
+        return persistence.load({cls.algorithm(): cls}, path, env, **arguments)
 
-    @classmethod
-    def _restored(cls, state: dict[str, Any], env: AnyEnv | None, **arguments: Any) -> Self:
-        spaces: dict[str, Any] = {name: rebuild(state[name]) for name in ("observation_space", "action_space")}
-        saved = {name: state["arguments"].get(name) for name in ("dt", "seed", *asdict(Options()))}
-        if env is not None:
-            QFunction(**spaces).require_fit(env)
-            if "dt" not in arguments and not np.isclose(own_dt(env) or state["env_dt"], state["env_dt"], 1e-6, 0):
-                raise ValueError(f"the agent learned at dt={state['env_dt']}, but the env has {own_dt(env)}: pass dt=")
-        if state["buffer"] and arguments.get("dt", saved["dt"]) != saved["dt"]:
-            raise ValueError(f"its buffer holds steps of dt={saved['dt']}, so dt cannot change")
-        agent = cls(env, **{**({} if env is not None else spaces), **saved, **arguments})
-        if state["trainer"]:
-            trainer = agent._build(
-                Hyperparameters.restored(state["plan"]), state["trainer"]["learner"].get("layout", {})
-            )
-            trainer.restore(state["trainer"])
-            agent._adopt(trainer)
-        agent._schedule = Schedule(**state["schedule"])
-        if env is None and "dt" not in arguments:
-            agent._env_dt = state["env_dt"]
-        for rng, saved_rng in zip((agent._rng, agent._acting, agent._predicting), state["rngs"], strict=True):
-            rng.bit_generator.state = saved_rng
-        agent._explorer.restore(state["explorer"])
-        if state["buffer"]:
-            agent.buffer.restore(state["buffer"])
-        if agent._interaction:
-            agent._interaction.restore(state["env"])
-        return agent
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle or a copy goes the way of a file, so it shares no memory with the original."""
+        return persistence.reduced(self)
+
+    def __copy__(self) -> Self:
+        return copy.deepcopy(self, {id(self.env): self.env})

@@ -5,13 +5,14 @@ from typing import Any
 
 import torch
 
+from ctrl_agents import persistence
 from ctrl_agents.agent import Agent
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
-from ctrl_agents.core import storage
 from ctrl_agents.core.env_info import AnyEnv
+from ctrl_agents.core.options import Options
 from ctrl_agents.core.storage import FilePath
 from ctrl_agents.heads.bases import UserBasis
-from ctrl_agents.learners.base import Learner, LearnerSpec
+from ctrl_agents.heads.network import NetworkFactory
 from ctrl_agents.learners.networks.advantage import AdvantageLearner
 from ctrl_agents.maths import derivatives
 from ctrl_agents.maths.residual import Derivatives
@@ -21,6 +22,7 @@ from ctrl_agents.targets.derivative import DerivativeTarget
 from ctrl_agents.targets.drift import Drift
 from ctrl_agents.targets.flow import FlowTarget
 from ctrl_agents.targets.second_order import SecondOrderTarget
+from ctrl_agents.targets.window import WindowTarget
 
 
 class PhiBEQ(Agent):
@@ -32,11 +34,13 @@ class PhiBEQ(Agent):
 
     uses_generator = True
 
-    def _make_target(self, hyper: Hyperparameters, units: Units, drift: Drift) -> Target:
-        options = self.options
+    def make_target(self, options: Options, hyper: Hyperparameters, units: Units, drift: Drift) -> Target:
         assert options.diffusion
         flexible = options.basis not in ("polynomial", "custom")
-        if options.difference == "flow":
+        if hyper.windows:
+            return WindowTarget(hyper, units, shared=not hyper.soft_actor)
+        # A filter of a noisy reading is far quicker than Δt can resolve, so it takes a whole step and no derivative.
+        if options.difference == "flow" or (hyper.affine_model and hyper.memory):
             return FlowTarget(hyper, units, drift, options.diffusion, confine=flexible, paired=options.head == "linear")
         by: Derivatives = derivatives.exact
         if options.difference == "coordinate":
@@ -51,15 +55,16 @@ class PhiBEQ(Agent):
 class QLearning(Agent):
     """Discrete-time Q-learning with γ = exp(−β Δt). It differs from `PhiBEQ` in its target alone."""
 
-    def _make_target(self, hyper: Hyperparameters, units: Units, drift: Drift) -> Target:
+    def make_target(self, options: Options, hyper: Hyperparameters, units: Units, drift: Drift) -> Target:
         return BellmanTarget(hyper, units)
 
 
 class AdvantageUpdating(QLearning):
     """Advantage updating (Tallec, Blier and Ollivier): Q-learning with Q = V + Δt·A, for a small Δt."""
 
-    def _check_options(self) -> None:
-        options = self.options
+    learner_class = AdvantageLearner
+
+    def check_options(self, options: Options) -> None:
         unusable = {
             "head='linear'": options.head == "linear",
             "max_handling='softmax'": options.max_handling == "softmax",
@@ -68,9 +73,6 @@ class AdvantageUpdating(QLearning):
         for name, given in unusable.items():
             if given:
                 raise ValueError(f"{name} cannot go with AdvantageUpdating")
-
-    def _make_network_learner(self, spec: LearnerSpec) -> Learner:
-        return AdvantageLearner(spec)
 
 
 ALGORITHMS: dict[str, type[Agent]] = {cls.__name__: cls for cls in (PhiBEQ, QLearning, AdvantageUpdating)}
@@ -84,16 +86,13 @@ def load(
     device: str | torch.device = "cpu",
     log_dir: FilePath | None = None,
     basis: UserBasis | None = None,
+    network: NetworkFactory | None = None,
+    **options: Any,
 ) -> Agent:
     """Open a saved agent. Give `env` to go on learning online, and `dt` if that is sampled at another rate.
 
-    A file never holds code, so an agent with a basis of your own needs that function again as `basis`.
+    A file never holds code, so a `basis` or a `network` of your own is needed again. `options` can change those
+    that steer further learning, such as `learning_rate` and `exploration`.
     """
-    state = storage.read(path, "agent")
-    arguments: dict[str, Any] = {"device": device, "log_dir": log_dir, **({} if dt is None else {"dt": dt})}
-    with storage.blaming(path):
-        if basis is not None:
-            if state["arguments"]["basis"] != "custom":
-                raise ValueError("basis= was given, but this agent has no basis of your own")
-            arguments["basis"] = basis
-        return ALGORITHMS[state["algorithm"]]._restored(state, env, **arguments)
+    arguments = {"dt": dt, "device": device, "log_dir": log_dir, "basis": basis, "network": network}
+    return persistence.load(ALGORITHMS, path, env, **arguments, **options)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from ctrl_agents.heads.actions import FactoredParabola, FactoredQuadratic, PolynomialQuadratic
-from ctrl_agents.heads.network import Adam, Network
+from ctrl_agents.heads.network import Adam
 from ctrl_agents.maths import derivatives
 from ctrl_agents.maths.box_qp import maximise
 from ctrl_agents.maths.residual import Moments, generator, residual

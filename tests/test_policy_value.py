@@ -3,8 +3,7 @@ import pytest
 from gymnasium.spaces import Box, Discrete
 
 from ctrl_agents import DivergenceError, PhiBEQ, collect, policy_value
-from ctrl_agents.cli.log_value import value_on_log
-from ctrl_agents.data.diagnosis import is_linear_quadratic
+from ctrl_agents.analysis.head_choice import is_linear_quadratic
 from ctrl_agents.offline.estimates import bootstrap_blocks
 from ctrl_envs import DoubleWellEnv, LQREnv, PendulumEnv, SDEEnv, Uniform
 from helpers import free_lqr, mirrored
@@ -122,7 +121,7 @@ def test_a_networks_policy_is_valued_exactly_on_a_linear_quadratic_log():
     env = LQREnv(A=-0.5, B=1, dt=0.05, discount_rate=0.2)
     data = collect(env, 5000, seed=0)
     agent = PhiBEQ(env, seed=0).fit(data, 1500)
-    assert value_on_log(agent, data)["value"] == pytest.approx(env.solution(data.obs, 0.2)[0].mean(), rel=0.1)
+    assert policy_value(agent, data).estimate == pytest.approx(env.solution(data.obs, 0.2)[0].mean(), rel=0.1)
     for other, expected in ((LQREnv(sigma=1), True), (DoubleWellEnv(), False), (PendulumEnv(), False)):
         rows = collect(other, 5000, seed=0)
-        assert is_linear_quadratic(rows.obs, rows.action, rows.reward_rate, rows.next_obs) == expected
+        assert is_linear_quadratic(rows) == expected

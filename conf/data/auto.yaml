@@ -1,2 +1,2 @@
-# Independent transitions from an SDE env; online learning on any other.
+# Independent transitions from an SDE env; online learning on any other, and where trajectories are needed.
 kind: auto

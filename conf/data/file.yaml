@@ -1,2 +1,2 @@
-# A log in CSV, TSV, Parquet or NPZ. docs/logs.md describes the keys.
+# A log in CSV, TSV, Excel, MATLAB, Parquet or NPZ. docs/logs.md describes the keys.
 kind: file

@@ -4,16 +4,13 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-import torch
-from gymnasium.spaces import Discrete
+from gymnasium.spaces import Box, Discrete
 
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.maths.regression import monomial_table, monomials, whitener
-from ctrl_envs.actions import ActionSpace
+from ctrl_envs.actions import ActionSpace, levels
 from ctrl_envs.checks import Array
 
 SAMPLE = 50_000
-STRIDE = 0.4  # how far a state may move in one step τ, in standard deviations
 
 
 class Rows(NamedTuple):
@@ -37,7 +34,7 @@ class Scaling:
 
     obs_mean: Array
     obs_scale: Array
-    action_mean: Array  # for Discrete actions, the number of the first
+    action_mean: Array  # for Discrete actions the number of the first, and likewise for each of several switches
     action_scale: Array
     choices: int  # the number of Discrete actions, or 0
     rate_mean: float
@@ -46,6 +43,7 @@ class Scaling:
     jump_size: Array  # the scaled |Δs| over `dt` above which a step counts as a jump
     pinned: Array  # Box actions that never vary in the data, while others do; the policy leaves them be
     seen: Array  # the lowest and highest scaled states so far, (2, d); the only part that changes
+    switches: list[int] | None = None  # the levels of each, if a choice is a combination of several
 
     @classmethod
     def of(cls, data: Transitions, space: ActionSpace) -> Self:
@@ -65,19 +63,21 @@ class Scaling:
     @classmethod
     def identity(cls, states: int, space: ActionSpace) -> Self:
         """The user's own units."""
-        action_mean = np.array(space.start) if isinstance(space, Discrete) else np.zeros(space.low.size)
+        action_mean, sizes = (np.zeros(space.low.size), np.zeros(1, int)) if isinstance(space, Box) else levels(space)
+        action_mean = action_mean.reshape(()) if isinstance(space, Discrete) else action_mean
         return cls(
             obs_mean=np.zeros(states),
             obs_scale=np.ones(states),
             action_mean=action_mean,
             action_scale=np.ones_like(action_mean),
-            choices=int(space.n) if isinstance(space, Discrete) else 0,
+            choices=int(sizes.prod()),
             rate_mean=0.0,
             rate_scale=1.0,
             dt=1.0,
             jump_size=np.full(states, np.inf),
             seen=np.zeros((2, states)),
             pinned=np.zeros(action_mean.shape, bool),
+            switches=None if isinstance(space, Box | Discrete) else sizes.tolist(),
         )
 
     def obs(self, obs: Array) -> Array:
@@ -95,9 +95,13 @@ class Scaling:
         return obs * self.obs_scale + self.obs_mean
 
     def action(self, action: Array) -> Array:
+        if self.switches:
+            return np.ravel_multi_index(tuple((action - self.action_mean).T), self.switches)
         return action - self.action_mean if self.choices else (action - self.action_mean) / self.action_scale
 
     def user_action(self, action: Array) -> Array:
+        if self.switches:
+            return np.stack(np.unravel_index(action, self.switches), axis=1) + self.action_mean
         return action * self.action_scale + self.action_mean
 
     def action_inputs(self, action: Array) -> Array:
@@ -131,26 +135,3 @@ def jumps_are_drift(rows: Rows, scaling: Scaling) -> bool:
     inputs = scaling.affine_inputs(rows.obs, rows.action) * rows.dt[:, None]
     fit = np.linalg.lstsq(inputs[~rows.jump], rows.step[~rows.jump], rcond=None)[0]
     return not scaling.jumps(rows.step - inputs @ fit, rows.dt)[rows.jump].any()
-
-
-def stride_time(rows: Rows, scaling: Scaling) -> float:
-    """The time in which drift or noise moves the quickest state by `STRIDE` standard deviations.
-
-    At a fine dt an increment is nearly all noise, so the drift is taken from a regression.
-    """
-    rows = rows.take(~rows.jump)
-    n = len(rows.dt)
-    if n < 10:
-        return scaling.dt
-    inputs = torch.as_tensor(np.hstack([rows.obs, scaling.action_inputs(rows.action)]))
-    quadratic = (inputs.shape[1] + 2) ** 2 / 2 < min(n / 10, 300)
-    weight = torch.as_tensor(np.sqrt(rows.dt / rows.dt.sum()))[:, None]
-    features = weight * monomials(inputs, monomial_table(inputs.shape[1], 2 if quadratic else 1))
-    rates = weight * torch.as_tensor(rows.step / rows.dt[:, None])
-    root = whitener(features.T @ features)
-    explained = (root.T @ (features.T @ rates)).square().sum(dim=0)
-    noise = (rates.square().sum(dim=0) - explained).clamp_min(0) / max(n - root.shape[1], 1)
-    drift = (explained - root.shape[1] * noise).clamp_min(0).sqrt()
-    diffusion = noise * rows.dt.sum()
-    speed = float(torch.maximum(drift / STRIDE, diffusion / STRIDE**2).max())
-    return 1 / speed if speed > 0 else scaling.dt

@@ -1,7 +1,10 @@
 """Typed configs. Hydra refuses an unknown key or a value of the wrong type, and names it."""
 
+import itertools
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -26,6 +29,7 @@ class EnvConfig:
 @dataclass
 class AgentConfig(Options):
     name: str = MISSING
+    network: str | None = None
 
 
 @dataclass
@@ -51,6 +55,13 @@ class DataConfig:
     time_format: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    time_factor: float | None = None
+    time_zone: str | None = None
+    sheet: str | None = None
+    tag: str | None = None
+    value: str | None = None
+    bad_values: Any = None
+    drop_glitches: bool | None = None
     # Its reward.
     reward: str | None = None
     reward_is_rate: bool | None = None
@@ -62,7 +73,7 @@ class DataConfig:
     # Its actions.
     action_low: Any = None
     action_high: Any = None
-    choices: int | None = None
+    choices: Any = None
 
     @property
     def is_log(self) -> bool:
@@ -123,9 +134,12 @@ class ScoreConfig:
     control_dt: float | None = None
     head: str | None = None
     basis: str | None = None
+    network: str | None = None
     seed: int = 0
     device: str = "cpu"
     out: str | None = None
+    plot: str | None = None
+    video: str | None = None
 
 
 @dataclass
@@ -134,6 +148,9 @@ class ExportConfig:
     out: str | None = None
     precision: str = "float32"
     basis: str | None = None
+    network: str | None = None
+    matrices: str | None = None
+    force: bool = False
 
 
 def register() -> None:
@@ -144,10 +161,22 @@ def register() -> None:
     for env_id in gym.registry:  # so that env=Pendulum-v1 works
         if "/" not in env_id:
             store.store(env_id, {"id": env_id}, group="env")
-    OmegaConf.register_new_resolver("first_of", lambda *paths: next(filter(None, paths)), replace=True)
+    OmegaConf.register_new_resolver(
+        "run_folder", lambda resume, fresh: resume or new_folder(fresh), replace=True, use_cache=True
+    )
     OmegaConf.register_new_resolver("folder_name", folder_name, replace=True)
+    OmegaConf.register_new_resolver("new_folder", new_folder, replace=True, use_cache=True)
 
 
 def folder_name(overrides: str) -> str:
     """A sweep job's overrides, as a short name that any file system accepts."""
-    return re.sub(r"[^\w=,.+-]+", "_", str(overrides))[:100].rstrip(".")
+    return re.sub(r"[^\w=,.+-]+", "_", str(overrides)).encode()[:100].decode(errors="ignore").rstrip(".")
+
+
+def new_folder(wanted: str) -> str:
+    """Claim a folder that no other run has: `wanted`, or that with -2, -3 and so on."""
+    for k in itertools.count(1):
+        with suppress(FileExistsError):
+            Path(name := wanted + f"-{k}" * (k > 1)).mkdir(parents=True)
+            break
+    return name

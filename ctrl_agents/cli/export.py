@@ -1,7 +1,7 @@
 """ctrl-export."""
 
 import logging
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import cast
 
@@ -11,21 +11,27 @@ from ctrl_agents.cli import results
 from ctrl_agents.cli.config import ExportConfig
 from ctrl_agents.cli.entry import launch, plain_errors
 from ctrl_agents.cli.saved import agent_file, open_agent
-from ctrl_agents.policies.onnx import export_onnx
+from ctrl_agents.export import export_onnx, export_state_space
 
 
 def export(given: DictConfig) -> None:
     with plain_errors():
         config = cast(ExportConfig, OmegaConf.to_object(given))
-        agent, _ = open_agent(config.model, config.basis)
-        source = agent_file(config.model)
+        agent, source = open_agent(config), agent_file(config.model)
         path = Path(config.out) if config.out else source.with_suffix(".onnx")
-        if path.resolve() == source.resolve():
-            raise ValueError(f"out={path} would overwrite the agent itself")
+        matrices = Path(config.matrices) if config.matrices else path.with_suffix(".json")
+        if {path.resolve(), matrices.resolve()} & {source.resolve(), source.resolve().with_name(results.RESULT)}:
+            raise ValueError("out and matrices would overwrite the agent itself, or its result")
+        if agent.check and not agent.check.passed and not config.force:
+            raise ValueError(f"{agent.check} To export it all the same, add force=true.")
         with suppress(ValueError):  # most policies are not linear
             print(results.linear_policy_text(*agent.linear_policy()))
+        with nullcontext() if config.matrices else suppress(ValueError):
+            if config.matrices or agent.has_memory:
+                export_state_space(agent, matrices, force=config.force)
+                print(f"Wrote {matrices}")
         logging.disable(logging.WARNING)  # the exporter reports on its own internals
-        export_onnx(agent, path, config.precision)
+        export_onnx(agent, path, config.precision, force=config.force)
         print(f"Wrote {path}")
 
 

@@ -9,15 +9,18 @@ from typing import Any
 
 from ctrl_agents.agent import Agent
 from ctrl_agents.algorithms import AdvantageUpdating, PhiBEQ, QLearning, load
+from ctrl_agents.cli import results
 from ctrl_agents.cli.config import TrainConfig
-from ctrl_agents.cli.interruption import StopRequest
-from ctrl_agents.cli.log_value import value_on_log
+from ctrl_agents.cli.interruption import Interrupted, StopRequest
 from ctrl_agents.cli.problem import Problem
+from ctrl_agents.control.check import LoopCheck
 from ctrl_agents.core import options
-from ctrl_agents.errors import DataWarning, DivergenceError
+from ctrl_agents.errors import DataWarning, DivergenceError, UnsafeControllerError
+from ctrl_agents.export import described_matrices
 from ctrl_agents.learners.networks.base import NetworkLearner
 from ctrl_agents.monitoring.callbacks import Checkpoint, Evaluation
 from ctrl_agents.monitoring.pictures import record_pictures
+from ctrl_agents.offline.policy_value import policy_value
 from ctrl_agents.training.loop import Callback
 
 AGENTS: dict[str, type[Agent]] = {"phibe_q": PhiBEQ, "q_learning": QLearning, "advantage_updating": AdvantageUpdating}
@@ -36,23 +39,27 @@ class Job:
         self._chosen = name == config.agent.name
         self._folder = run_folder if self._chosen else run_folder / name
         arguments = problem.agent_arguments()
-        place: dict[str, Any] = {"device": config.device, "log_dir": self._folder}
+        place: dict[str, Any] = {"device": config.device, "log_dir": self._folder, "network": problem.network}
         if (self._folder / CHECKPOINT).exists():
             self.agent = load(self._folder / CHECKPOINT, arguments.get("env"), basis=problem.basis, **place)
         else:
             self.agent = AGENTS[name](**arguments, seed=config.seed, **place, **self._options())
         self.agent.logger.labels["env"] = config.env.id or Path(config.data.path or "").name
-        self._solves = problem.data is not None and self.agent.options.fits_by_policy_iteration
+        self.solves = problem.data is not None and self.agent.options.fits_by_policy_iteration
         self._keeps_buffer = config.checkpoint.buffer and problem.data is None
 
     def _options(self) -> dict[str, Any]:
-        given = {key: value for key, value in asdict(self._config.agent).items() if key != "name"}
+        given = {key: value for key, value in asdict(self._config.agent).items() if key not in ("name", "network")}
         given["basis"] = self._problem.basis or given["basis"]
-        wants_network = self.name == "advantage_updating" or any(given[key] for key in options.MLP_ONLY)
-        if self._problem.suits_linear_head and not wants_network:
+        wants_network = (
+            self.name == "advantage_updating" or self._problem.network or any(given[key] for key in options.MLP_ONLY)
+        )
+        if self._problem.is_lqr and not wants_network:
             given["head"] = given["head"] or "linear"
+        if self._problem.log:
+            given |= {key: "auto" for key in ("head", "memory") if given[key] is None and not given["tracking"]}
         if not self._chosen:
-            given.update(dict.fromkeys((*options.PHIBE_ONLY, "max_handling", "temperature")))
+            given.update(dict.fromkeys((*options.PHIBE_ONLY, "max_handling", "temperature", "force")))
         return given
 
     def run(self, stop: StopRequest, curve: list[dict[str, Any]]) -> dict[str, Any]:
@@ -60,15 +67,21 @@ class Job:
         agent, evaluation, started = self.agent, self._evaluation(curve), time.perf_counter()
         outcome: dict[str, Any]
         try:
-            self._train(evaluation, stop)
+            with stop.at_once(lambda: self._problem.data is not None and not agent.num_updates):
+                self._train(evaluation, stop)
             if stop.signal:
-                agent.save(self._folder / CHECKPOINT, buffer=self._keeps_buffer)
-                outcome = {"status": "interrupted"}
-            else:
-                agent.save(self._folder / (AGENT if self._chosen else "baseline.safetensors"))
+                raise Interrupted
+            with stop.at_once():
                 outcome = {"status": "finished", **self._scores(evaluation)}
-        except (DivergenceError, FloatingPointError) as error:
-            outcome = {"status": "failed", "error": str(error)}
+            agent.save(self._folder / (AGENT if self._chosen else "baseline.safetensors"))
+        except Interrupted:
+            if agent.num_updates or agent.num_timesteps:
+                agent.save(self._folder / CHECKPOINT, buffer=self._keeps_buffer)
+            outcome = {"status": "interrupted"}
+        except (DivergenceError, FloatingPointError, ValueError) as error:
+            outcome = {"status": "failed", "error": str(error).replace("set force=True", "add agent.force=true")}
+            if isinstance(error, UnsafeControllerError) and isinstance(error.check, LoopCheck):
+                outcome["check"] = error.check.state()
         finally:
             agent.logger.close()
         points = {point["step"]: point for point in curve}
@@ -84,11 +97,11 @@ class Job:
         steps = self._config.steps or (ONLINE_STEPS if online else NetworkLearner.STEPS)
         evaluation = Evaluation(
             self._problem.env,
-            settings.every or (1 if self._solves else max(1, steps // EVALUATIONS)),
+            settings.every or (1 if self.solves else max(1, steps // EVALUATIONS)),
             settings.episodes,
             control_dt=settings.control_dt,
             best_path=self._folder / "best.safetensors" if online else None,
-            stop_at=None if self._solves else settings.stop_at,  # policy iteration has no result until it ends
+            stop_at=None if self.solves else settings.stop_at,  # policy iteration has no result until it ends
         )
         evaluation.best = max((point["return"] for point in curve), default=evaluation.best)
         return evaluation
@@ -96,15 +109,18 @@ class Job:
     def _train(self, evaluation: Evaluation | None, stop: StopRequest) -> None:
         agent, config, data = self.agent, self._config, self._problem.data
         callbacks: list[Callback] = [stop, evaluation] if evaluation else [stop]
-        if not self._solves:
+        if not self.solves:
             callbacks.append(Checkpoint(self._folder / CHECKPOINT, config.checkpoint.every, buffer=self._keeps_buffer))
         bar = bool(config.progress_bar)
         if data is None:
             agent.learn(max(0, (config.steps or ONLINE_STEPS) - agent.num_timesteps), callbacks, bar)
-        elif self._solves or not agent.num_updates:
+        elif self.solves or not agent.num_updates:
             agent.fit(data, config.steps, callbacks, bar)
         elif agent.unfinished_steps:
             agent.fit(data, None, callbacks, bar)
+        if data is not None and config.steps and agent.options.fits_by_policy_iteration:
+            message = f"steps={config.steps} had no effect, since the linear head is solved for. Give agent.head=mlp for a network."
+            warnings.warn(message, DataWarning, stacklevel=1)
 
     def _scores(self, evaluation: Evaluation | None) -> dict[str, Any]:
         agent, problem = self.agent, self._problem
@@ -114,13 +130,20 @@ class Job:
             scores |= (evaluation.history[-1][1] if is_current else evaluation.measure(agent)).summary()
         if problem.log:
             try:
-                scores |= value_on_log(agent, problem.log.data, problem.basis)
-                agent.logger.record({f"eval/{key}": scores[key] for key in ("value", "uncovered")}, agent.step)
+                scores |= results.value_entry(policy_value(agent, problem.log.data))
+                agent.logger.record(
+                    {f"eval/{key}": scores[key] for key in ("value", "uncovered") if key in scores}, agent.step
+                )
             except (DivergenceError, ValueError) as error:
                 warnings.warn(f"The policy could not be valued on the log: {error}", DataWarning, stacklevel=1)
-        with suppress(ValueError):
-            gain, offset = agent.linear_policy()
-            scores |= {"gain": gain.tolist(), "offset": offset.tolist()}
+        with suppress(ValueError):  # most policies are not linear
+            if agent.has_memory:
+                scores["state_space"] = described_matrices(agent)
+            else:
+                gain, offset = agent.linear_policy()
+                scores |= {"gain": gain.tolist(), "offset": offset.tolist()}
+        if agent.check:
+            scores["check"] = agent.check.state()
         if agent.beta:
             record_pictures(agent, agent.buffer.view() if problem.data is None else problem.data, problem.env)
         return scores

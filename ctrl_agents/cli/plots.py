@@ -1,7 +1,5 @@
 """The report's figures. Lines are means over seeds, and bands their range."""
 
-import base64
-import io
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -11,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ctrl_agents.cli.config import OBJECTIVES
+from ctrl_agents.cli.drawing import encoded, plain_text
 from ctrl_agents.cli.results import COLUMNS
 from ctrl_agents.cli.runs import Runs
 
@@ -56,17 +55,15 @@ def _figure(heading: str, x_name: str, panels: dict[str, Series]) -> Iterator[tu
         xs, ys = zip(*(point for points in series.values() for point in points), strict=True)
         numeric = all(isinstance(x, int | float) and not isinstance(x, bool) for x in xs)
         for label, points in series.items():
-            _line(axes, _text(label), [(x if numeric else _text(x), y) for x, y in points])
-        axes.set(xlabel=_text(x_name), ylabel=COLUMNS[score], yscale=_scale(ys))
+            _line(axes, plain_text(label), [(x if numeric else plain_text(x), y) for x, y in points])
+        axes.set(xlabel=plain_text(x_name), ylabel=COLUMNS[score], yscale=_scale(ys))
         if numeric and x_name != "step":
             axes.set_xscale(_scale(xs))
         axes.grid(alpha=0.3)
     handles, labels = figure.axes[0].get_legend_handles_labels()
     if len(labels) <= MAX_LINES:
         figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), len(panels) + 1))
-    png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=100, metadata={"Software": None})
-    yield heading, base64.b64encode(png.getvalue()).decode()
+    yield heading, encoded(figure)
 
 
 def _line(axes: Axes, label: str, points: list[tuple[Any, float]]) -> None:
@@ -82,8 +79,3 @@ def _line(axes: Axes, label: str, points: list[tuple[Any, float]]) -> None:
 def _scale(values: Iterable[float]) -> str:
     low, high = min(values), max(values)
     return "log" if low > 0 and high >= 10 * low else "linear"
-
-
-def _text(value: Any) -> str:
-    """Matplotlib would take text between dollar signs for a formula."""
-    return "default" if value is None else str(value)[:80].replace("$", r"\$")

@@ -6,12 +6,11 @@ import numpy as np
 
 from ctrl_agents.cli.config import TrainConfig
 from ctrl_agents.cli.entry import import_function
+from ctrl_agents.cli.keys import require_used
 from ctrl_agents.cli.log_source import read_log
 from ctrl_agents.cli.sources import make_data, make_env
 from ctrl_agents.data.transitions import Transitions
 from ctrl_envs import LQREnv
-
-SMALL_LOG = 5000
 
 
 class Problem:
@@ -25,20 +24,22 @@ class Problem:
         if self.log:
             self.data = self.log.data
         elif self.env:
-            self.data = make_data(config.data, self.env, config.env.dt, config.agent.order, config.seed)
+            self.data = make_data(config.data, self.env, config.env.dt, config.agent, config.seed)
         else:
             raise ValueError("give env.id, or a log as data.path")
         self.basis = own_basis(config)
+        self.network = import_function("agent.network", config.agent.network) if config.agent.network else None
+        require_used(config.data, collects=self.log is None and self.data is not None)
 
     @property
-    def suits_linear_head(self) -> bool:
-        """The default basis is exact for an LQR, and the natural start for set points or little data."""
-        if self.log:
-            return self._config.data.set_points is not None or len(self.log.data) < SMALL_LOG
-        return self.env is not None and isinstance(self.env.unwrapped, LQREnv)
+    def is_lqr(self) -> bool:
+        """The default basis is exact for it."""
+        return self.log is None and self.env is not None and isinstance(self.env.unwrapped, LQREnv)
 
     def agent_arguments(self) -> dict[str, Any]:
         if self.env:
+            if self.log:
+                self.log.require_same_actions(self.env.action_space)
             return {"env": make_env(self._config.env), "dt": self._config.env.dt}
         assert self.log
         if self.log.action_space is None:
@@ -46,7 +47,7 @@ class Problem:
                 "state the action bounds, which a log cannot show: data.action_low and data.action_high (inf "
                 "for none), or data.choices for discrete actions"
             )
-        dt = float(np.median(self.log.data.dt))
+        dt = self._config.eval.control_dt or float(np.median(self.log.data.dt))
         return {"observation_space": self.log.observation_space, "action_space": self.log.action_space, "dt": dt}
 
 

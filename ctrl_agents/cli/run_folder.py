@@ -1,18 +1,65 @@
 """Starting a run in a folder, and taking one up again."""
 
+import hashlib
 import json
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, cast
 
-from omegaconf import OmegaConf
+import numpy as np
+from filelock import FileLock, Timeout
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ctrl_agents.cli import results
 from ctrl_agents.cli.config import TrainConfig
-from ctrl_agents.cli.job import CHECKPOINT
+from ctrl_agents.cli.job import AGENT, CHECKPOINT
 from ctrl_agents.core import storage
+from ctrl_agents.data.transitions import Transitions
+
+PRODUCTS = (AGENT, "best.safetensors", "agent.onnx", "agent.json", "report.html", "report.csv")
+
+
+@contextmanager
+def held(folder: Path) -> Iterator[None]:
+    """Keep any other run out of the folder."""
+    try:
+        lock = FileLock(folder / ".lock").acquire(timeout=0)
+    except Timeout:
+        raise ValueError(f"another run is at work in {folder}: use another folder") from None
+    except NotImplementedError:  # some cluster file systems have no locks
+        yield
+        return
+    with lock:
+        yield
+
+
+def begin(folder: Path, given: DictConfig, hydra: DictConfig) -> None:
+    """A new run has been accepted. What an earlier one left must not pass for its work, so that moves aside."""
+    for path in (*(folder / name for name in PRODUCTS), *folder.glob("*/baseline.safetensors")):
+        if path.exists():
+            path.replace(path.with_name(f"previous-{path.name}"))
+    for name, content in (("config", given), ("hydra", {"hydra": hydra}), ("overrides", hydra.overrides.task)):
+        storage.write_atomically(folder / ".hydra" / f"{name}.yaml", OmegaConf.to_yaml(content).encode())
+
+
+def require_same_log(result: dict[str, Any], data: Transitions) -> None:
+    """Note the log's digest in a new result, and compare it with that in an old one."""
+    digest = hashlib.sha256()
+    for column in (
+        data.obs,
+        data.action,
+        data.next_obs,
+        data.intervals,
+        data.terminated,
+        data.reward_rate.astype(np.float32),
+    ):
+        digest.update(np.ascontiguousarray(column).data)
+    if result.setdefault("log_digest", digest.hexdigest()) != digest.hexdigest():
+        raise ValueError("the log is not the one that this run began with: put that back, or start in another folder")
 
 
 def checkpoints(folder: Path) -> list[Path]:

@@ -8,10 +8,10 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from ctrl_agents.cli import results
+from ctrl_agents.cli import log_report, results
 from ctrl_agents.core import storage
 
-MAX_RUNS = 5000
+MAX_RUNS, MAX_LOGS = 5000, 6
 NOT_A_SETTING = ("seed", "agent.name", "baselines", "progress_bar", "resume", "threads")
 
 
@@ -35,6 +35,7 @@ class Runs:
         if len(paths) > MAX_RUNS:
             raise ValueError(f"{folder} holds more than {MAX_RUNS:,} runs: report on its parts")
         self.rows: list[Row] = []
+        self.logs: dict[str, dict[str, Any]] = {}  # what is shown of the first few runs on a log
         self.warnings: dict[str, list[str]] = defaultdict(list)  # the runs that each concerns
         for path in sorted(paths, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(12), str(path))):
             name = path.parent.relative_to(folder).as_posix() if path.parent != folder else folder.resolve().name
@@ -56,6 +57,8 @@ class Runs:
             errors = [f"{agent} failed: {each['error']}" for agent, each in outcomes.items() if "error" in each]
             for message in [*result["warnings"], *errors]:
                 self.warnings[str(message)].append(name)
+            if "log_preview" in result and len(self.logs) < MAX_LOGS:
+                self.logs[name] = log_report.section(result)
             self.rows += [Row(name, agent, config, outcome) for agent, outcome in outcomes.items()]
 
     def grouped(self, keys: Sequence[str]) -> dict[str, list[Row]]:

@@ -2,11 +2,12 @@
 
 import importlib
 import inspect
+from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 
-from ctrl_agents.cli.config import DataConfig, EnvConfig
+from ctrl_agents.cli.config import AgentConfig, DataConfig, EnvConfig
 from ctrl_agents.cli.entry import find_user_modules
 from ctrl_agents.core.env_info import own_dt, plain_sde_env
 from ctrl_agents.data.collect import collect
@@ -15,9 +16,9 @@ from ctrl_envs import NoisyFeedback, Uniform
 from ctrl_envs.checks import count, positive
 
 
-def make_env(config: EnvConfig) -> gym.Env:
+def make_env(config: EnvConfig, **more: Any) -> gym.Env:
     """`env.dt` goes to an env that takes it. For any other env it only tells the agent."""
-    params = {name: value for name, value in config.params.items() if value is not None}
+    params = {name: value for name, value in config.params.items() if value is not None} | more
     if config.dt is not None:
         positive("env.dt", config.dt)
     find_user_modules()
@@ -39,11 +40,12 @@ def make_env(config: EnvConfig) -> gym.Env:
     return env
 
 
-def make_data(config: DataConfig, env: gym.Env, dt: float | None, order: int | None, seed: int) -> Transitions | None:
+def make_data(config: DataConfig, env: gym.Env, dt: float | None, agent: AgentConfig, seed: int) -> Transitions | None:
     """Off-policy data from the env, or None if the agent is to learn online."""
-    if config.kind == "online" or (config.kind == "auto" and plain_sde_env(env) is None):
+    sde = plain_sde_env(env)
+    if config.kind == "online" or (config.kind == "auto" and (sde is None or sde.sensors or agent.memory)):
         return None
     memory = positive("data.correlation_time", config.correlation_time, or_zero=True)
     policy = Uniform(memory) if config.gain is None else NoisyFeedback(config.gain, config.noise, memory)
-    size, hold = count("data.size", config.size), (order or 1) if config.hold is None else config.hold
+    size, hold = count("data.size", config.size), (agent.order or 1) if config.hold is None else config.hold
     return collect(env, size, policy, trajectories=config.kind == "trajectories", hold=hold, dt=dt, seed=seed)

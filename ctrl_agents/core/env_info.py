@@ -1,15 +1,25 @@
 """What an agent reads from a single or vector env."""
 
+import inspect
+import math
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
 from numbers import Real
 from operator import attrgetter
 from typing import Any
 
 import gymnasium as gym
-from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
 
+from ctrl_agents.core.spaces import column_names, observation_width, same_actions
 from ctrl_envs import SDEEnv
+from ctrl_envs.actions import ActionSpace, supported
+from ctrl_envs.checks import positive
 
 AnyEnv = gym.Env | VectorEnv
+# Wrappers of Gymnasium and Stable-Baselines3 that repeat each action, and where they keep the count.
+REPEATERS = {"RepeatAction": "num_repeats", "MaxAndSkipObservation": "_skip", "MaxAndSkipEnv": "_skip"}
 
 
 def single_spaces(env: AnyEnv) -> tuple[gym.Space, gym.Space]:
@@ -38,9 +48,8 @@ def plain_sde_env(env: object) -> SDEEnv | None:
 
 
 def own_dt(env: AnyEnv) -> float | None:
-    """The step that the env states, if it states one."""
-    found = (read_number(env, name) for name in ("dt", "tau", "physical_system.tau"))
-    return next((dt for dt in found if dt is not None), None)
+    """The time between two observations, if the env or one of its wrappers states it."""
+    return _of_each_copy(env, _dt, "dt")
 
 
 def read_dt(env: AnyEnv) -> float:
@@ -49,21 +58,122 @@ def read_dt(env: AnyEnv) -> float:
     return dt
 
 
-def read_number(env: AnyEnv, name: str) -> float | None:
-    """A numeric attribute of the unwrapped env, or of a vector env's copies; None if there is none."""
-    base = env.unwrapped
-    found: list[Any]
-    if isinstance(base, AsyncVectorEnv):
-        # Asking a worker for an attribute that it lacks would shut the worker down.
-        found = list(base.get_attr(name)) if all(base.call("has_wrapper_attr", name)) else [None]
-    else:
-        copies = [copy.unwrapped for copy in base.envs] if isinstance(base, SyncVectorEnv) else [base]
-        try:
-            found = [attrgetter(name)(copy) for copy in copies]
-        except AttributeError:
-            return None
-    if not all(isinstance(value, Real) for value in found):
+def discount_rate(env: AnyEnv) -> float | None:
+    return _of_each_copy(env, _discount_rate, "discount_rate")
+
+
+def step_limit(env: AnyEnv) -> float | None:
+    """The number of steps after which an episode is cut short, if the env states one."""
+    try:
+        return _of_each_copy(env, _step_limit, "their time limit")
+    except ValueError:
         return None
-    if len(set(found)) > 1:
+
+
+def _layers(env: Any) -> Iterator[tuple[Any, int]]:
+    """Each wrapper from the outside in, then the env itself, with how many of its steps make one of `env`."""
+    repeats = 1
+    while True:
+        yield env, repeats
+        if not isinstance(env, gym.Wrapper | VectorWrapper):
+            return
+        for kind in type(env).__mro__:
+            repeats *= getattr(env, REPEATERS[kind.__name__]) if kind.__name__ in REPEATERS else 1
+        env = env.env
+
+
+def _number(holder: Any, *names: str) -> float | None:
+    """The first of the attributes that is a number, or a method that returns one, as dm_control's step is."""
+    for name in names:
+        try:
+            value = attrgetter(name)(holder)
+            value = value() if inspect.ismethod(value) else value
+        except (AttributeError, TypeError):
+            continue
+        if isinstance(value, Real) and math.isfinite(value):
+            return float(value)
+    return None
+
+
+def _dt(env: Any) -> float | None:
+    """The outermost statement counts, times the repeats around it."""
+    *wrappers, (base, repeats) = _layers(env)
+    inner = _number(base, "dt", "tau", "physical_system.tau", "control_timestep")
+    for wrapper, around in wrappers:
+        if (dt := _number(wrapper, "dt")) is not None and dt != inner:  # some wrappers only pass the inner one on
+            return around * dt
+    return None if inner is None else repeats * inner
+
+
+def _discount_rate(env: Any) -> float | None:
+    return _number(env.unwrapped, "discount_rate")
+
+
+def _step_limit(env: Any) -> float | None:
+    outer = _dt(env)
+    for layer, repeats in _layers(env):
+        steps = _number(layer, "_max_episode_steps", "max_episode_steps", "_step_limit", "episode_steps")
+        if steps:
+            inner = _dt(layer)
+            return steps * inner / outer if inner and outer else steps / repeats
+    return None
+
+
+def _of_each_copy(env: AnyEnv, read: Callable[[Any], float | None], name: str) -> float | None:
+    base = env.unwrapped
+    if (own := read(env)) is not None or not isinstance(base, SyncVectorEnv | AsyncVectorEnv):
+        return own
+    if isinstance(base, SyncVectorEnv):
+        found = [read(copy) for copy in base.envs]
+    else:  # a worker's wrappers cannot be asked from outside, so make each kind of copy once more
+        found = []
+        for make in dict.fromkeys(base.env_fns):
+            with closing(make()) as copy:
+                found.append(read(copy))
+    if None not in found and len(set(found)) > 1:
         raise ValueError(f"the copies of the vector env differ in {name}: {found}")
-    return float(found[0])
+    return None if None in found else found[0]
+
+
+def require_same_spaces(env: AnyEnv, observation_space: gym.Space, action_space: gym.Space) -> None:
+    """Refuse an env whose observations have another shape or other keys, or whose actions are others."""
+    observations, actions = single_spaces(env)
+    names = column_names(observation_space), column_names(observations)
+    if (
+        not same_actions(action_space, actions)
+        or observation_width(observations) != observation_width(observation_space)
+        or (names[0] and names[1] and sorted(names[0]) != sorted(names[1]))
+    ):
+        raise ValueError(
+            f"the agent has the spaces {observation_space} and {action_space}, "
+            f"but the env has {observations} and {actions}"
+        )
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What an agent knows before it has any data."""
+
+    observation_space: gym.Space
+    action_space: ActionSpace
+    dt: float
+    env_dt: float  # what the env states, if that is not the dt that was given
+    autoreset_mode: AutoresetMode
+    discount_rate: float | None
+    step_limit: float | None
+
+
+def describe_problem(
+    env: AnyEnv | None, observation_space: gym.Space | None, action_space: gym.Space | None, dt: float | None
+) -> Problem:
+    if env is not None:
+        if observation_space is not None or action_space is not None:
+            raise ValueError("give either env, or observation_space and action_space, not both")
+        observation_space, action_space = single_spaces(env)
+        dt = read_dt(env) if dt is None else dt
+    elif observation_space is None or action_space is None or dt is None:
+        raise ValueError("give an env, or all of observation_space, action_space and dt")
+    dt = positive("dt", dt)
+    observation_width(observation_space)  # refuses an unsupported space
+    stated, beta, limit = (None, None, None) if env is None else (own_dt(env), discount_rate(env), step_limit(env))
+    return Problem(observation_space, supported(action_space), dt, stated or dt, autoreset_mode(env), beta, limit)

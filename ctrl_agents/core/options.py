@@ -1,6 +1,7 @@
 """The agents' options: their types, their checks, and the defaults that depend on other options."""
 
 import difflib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -14,7 +15,7 @@ MAX_ROWS = 50_000_000
 MAX_WIDTH = 8192
 
 CHOICES: dict[str, tuple[Any, ...]] = {
-    "head": ("mlp", "linear"),
+    "head": ("mlp", "linear", "auto"),
     "max_handling": ("exact", "softmax", "finite_difference"),
     "difference": ("flow", "coordinate"),
     "diffusion": ("centered", "raw", "none"),
@@ -24,13 +25,19 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "double_q": (False, True),
     "twin_q": (False, True),
     "actor": (False, True),
+    "tracking": (False, True),
+    "force": (False, True),
 }
-POSITIVE = ("beta", "learning_rate", "temperature", "fd_step", "tau", "target_rate", "update_interval")
 NON_NEGATIVE = ("exploration", "conservative", "behavior_cloning")
 COUNTS = ("batch_size", "degree", "features", "buffer_size", "learning_starts")
-PHIBE_ONLY = ("diffusion", "order", "difference", "fd_step", "tau")
+PHIBE_ONLY = ("diffusion", "order", "difference", "fd_step", "tau", "tracking", "speed")
 MLP_ONLY = ("hidden_sizes", "target_rate", "double_q", "twin_q", "conservative", "actor", "behavior_cloning")
 LINEAR_ONLY = ("basis", "degree", "features")
+# The soft actor has no use for these, so giving one keeps Q quadratic in the action.
+QUADRATIC_ONLY = ("max_handling", "difference", "fd_step", "diffusion", "order", "double_q", "twin_q", "conservative")
+# These can change while an agent learns. The others shape what it has learned so far.
+ADJUSTABLE = ("learning_rate", "exploration", "target_rate", "update_interval", "batch_size")
+MAX_SPEED = 10
 
 
 @dataclass
@@ -63,19 +70,54 @@ class Options:
     learning_starts: int | None = None
     update_interval: float | None = None
     exploration: float | None = None
+    gamma: float | None = None
+    memory: Any = None  # a bool, a time, or "auto"
+    tracking: bool | None = None
+    speed: float | None = None
+    force: bool | None = None
 
     @property
     def fits_by_policy_iteration(self) -> bool:
         return self.head == "linear" and self.solver != "sgd"
 
 
-def resolve(given: dict[str, Any], action_space: ActionSpace, *, phibe: bool) -> Options:
-    """Check the given options, and fill in those defaults that do not depend on the data."""
-    options = Options(**{name: _checked(name, value) for name, value in given.items()})
+NAMES = tuple(field.name for field in fields(Options))
+
+
+def as_given(options: dict[str, Any], discount_rate: float | None, own_network: Any) -> tuple[dict[str, Any], Any]:
+    """The options that were set, as plain values, and the user's own basis if there is one."""
+    basis = options["basis"] if callable(options.get("basis")) else None
+    if options.get("basis") == "custom":
+        raise ValueError("this agent has a basis of your own: pass that function as basis=")
+    given = {
+        name: checked(name, value) for name, value in {**options, **({"basis": "custom"} if basis else {})}.items()
+    }
+    given = {name: value for name, value in given.items() if value is not None}
+    if own_network is not None:
+        if not callable(own_network) or hasattr(own_network, "state_dict") and not isinstance(own_network, type):
+            raise ValueError("network must be a callable (inputs, outputs) -> torch.nn.Module, not a module itself")
+        if given.get("head") == "linear" or {"hidden_sizes", "basis", "tracking"} & {k for k in given if given[k]}:
+            raise ValueError("network takes the place of hidden_sizes, and cannot go with a linear head")
+    return given if "gamma" in given or not discount_rate else {"beta": discount_rate, **given}, basis
+
+
+def resolve(given: dict[str, Any], action_space: ActionSpace, dt: float, *, phibe: bool) -> Options:
+    """Check the given options, and fill in those defaults that do not depend on the data.
+
+    `head="auto"` comes out as the head that the other options need, or else as a network until there is data.
+    """
+    options = Options(**{name: checked(name, value) for name, value in given.items()})
+    if options.gamma:
+        _refuse(options, ["beta"], "no gamma, which states the same thing")
+        options = replace(options, beta=-math.log(options.gamma) / dt, gamma=None)
     if not phibe:
         _refuse(options, PHIBE_ONLY, "PhiBEQ; the discrete-time target has no use for it")
         if options.max_handling == "finite_difference":
             raise ValueError("max_handling='finite_difference' goes with PhiBEQ only")
+    if options.tracking:
+        options = _with_tracking(options, action_space)
+    elif options.memory != "auto":
+        _refuse(options, ["speed", "force"], "tracking=True or memory='auto'")
     options = _with_head(options, isinstance(action_space, Box))
     options = _with_target(options) if phibe else _filled(options, max_handling="exact")
     if options.max_handling != "softmax":
@@ -88,8 +130,9 @@ def resolve(given: dict[str, Any], action_space: ActionSpace, *, phibe: bool) ->
     return options
 
 
-def _checked(name: str, value: Any) -> Any:
-    names = [field.name for field in fields(Options)]
+def checked(name: str, value: Any) -> Any:
+    """The value of one option in its proper type, if it is valid."""
+    names = list(NAMES)
     if name not in names:
         close = difflib.get_close_matches(name, names, 1)
         raise TypeError(f"unknown option {name!r}; " + (f"did you mean {close[0]!r}?" if close else f"use {names}"))
@@ -99,6 +142,12 @@ def _checked(name: str, value: Any) -> Any:
         if value not in CHOICES[name]:
             raise ValueError(f"{name} must be one of {CHOICES[name]}, got {value!r}")
         return CHOICES[name][CHOICES[name].index(value)]
+    if name == "memory":
+        if isinstance(value, str) and value != "auto":
+            raise ValueError(f"memory must be True, False, a time or 'auto', got {value!r}")
+        return value if isinstance(value, bool | str) else positive(name, value)
+    if name == "gamma" and not 0 < positive(name, value) < 1:
+        raise ValueError(f"gamma must lie between 0 and 1, or values have no bound; got {value!r}")
     if name == "hidden_sizes":
         if not isinstance(value, Sequence) or not value:
             raise ValueError(f"hidden_sizes must be a list of layer widths, such as [64, 64], got {value!r}")
@@ -106,7 +155,8 @@ def _checked(name: str, value: Any) -> Any:
     if name in COUNTS:
         return _at_most(name, count(name, value), 65_536 if name == "batch_size" else MAX_ROWS)
     number = positive(name, value, or_zero=name in NON_NEGATIVE)
-    return _at_most(name, number, 1) if name in ("target_rate", "exploration") else number
+    limits = {"target_rate": 1, "exploration": 1, "speed": MAX_SPEED}
+    return _at_most(name, number, limits[name]) if name in limits else number
 
 
 def _at_most(name: str, value: float, limit: int) -> Any:
@@ -115,8 +165,23 @@ def _at_most(name: str, value: float, limit: int) -> Any:
     return value
 
 
+def _with_tracking(options: Options, action_space: ActionSpace) -> Options:
+    if not isinstance(action_space, Box):
+        raise ValueError("tracking=True needs Box actions: an on/off input cannot settle at a set point")
+    if options.head == "mlp" or options.memory is False:
+        raise ValueError("tracking=True is a linear controller with a memory: leave out head='mlp' and memory=False")
+    unused = [name for name in (*QUADRATIC_ONLY, *MLP_ONLY, *LINEAR_ONLY, "tau") if name != "basis"]
+    _refuse(options, unused, "tracking=False")
+    if options.basis not in (None, "polynomial") or options.solver == "sgd":
+        raise ValueError("tracking=True goes with the default basis and solver")
+    return replace(options, head="linear")
+
+
 def _with_head(options: Options, continuous: bool) -> Options:
     wants_linear = options.solver == "policy_iteration" or options.basis is not None
+    if options.head == "auto":
+        options = replace(options, head=None)
+        wants_linear = wants_linear or options.degree is not None or options.order == 2
     options = _filled(options, head="linear" if wants_linear else "mlp")
     if options.head == "linear":
         _refuse(options, MLP_ONLY, "head='mlp'")

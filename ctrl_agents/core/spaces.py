@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from ctrl_envs.actions import ActionSpace
+from ctrl_envs.actions import ActionSpace, FiniteSpace, levels
 from ctrl_envs.checks import Array, finite
 
 MAX_STATES = 1024
@@ -71,10 +71,45 @@ def as_batch(space: spaces.Space, rows: Array) -> Array:
 
 def env_actions(space: ActionSpace, rows: Array) -> Array:
     """A batch of actions with the shape and type that the env expects."""
-    if isinstance(space, spaces.Discrete):
-        return rows.astype(space.dtype, copy=False)
-    shaped = rows.reshape(len(rows), *space.shape).astype(space.dtype)
-    return np.minimum(np.maximum(shaped, space.low), space.high)
+    shaped = rows.reshape(len(rows), *(space.shape or ())).astype(space.dtype)
+    return np.minimum(np.maximum(shaped, space.low), space.high) if isinstance(space, spaces.Box) else shaped
+
+
+def same_actions(first: spaces.Space, second: spaces.Space) -> bool:
+    """Whether two spaces hold the same actions, whatever the type of their numbers."""
+    if type(first) is not type(second) or first.shape != second.shape:
+        return False
+    if isinstance(first, spaces.Box) and isinstance(second, spaces.Box):
+        return np.allclose([first.low, first.high], [second.low, second.high])
+    return isinstance(first, FiniteSpace) and np.array_equal(levels(first), levels(second))  # type: ignore[arg-type]
+
+
+def column_names(space: spaces.Space) -> list[str] | None:
+    """A name for each value of a flattened observation, if a Dict's keys give it one."""
+
+    def names(part: spaces.Space, path: str) -> list[str]:
+        if isinstance(part, spaces.Dict | spaces.Tuple):
+            children = part.items() if isinstance(part, spaces.Dict) else enumerate(part)
+            return [name for key, child in children for name in names(child, f"{path}/{key}".lstrip("/"))]
+        width = spaces.flatdim(part)
+        return [path + f"[{i}]" * (width > 1) for i in range(width)]
+
+    return names(space, "") if _has_keys(space) else None
+
+
+def _has_keys(space: spaces.Space) -> bool:
+    return isinstance(space, spaces.Dict) or (isinstance(space, spaces.Tuple) and any(map(_has_keys, space)))
+
+
+def share_memory(first: Any, second: Any) -> bool:
+    """Whether two observations are, in any part, views of one array."""
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        return first is second or any(share_memory(first[key], second.get(key)) for key in first)
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        return any(map(share_memory, first, second))
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return np.may_share_memory(first, second) and first.ctypes.data == second.ctypes.data
+    return first is second and isinstance(first, list)
 
 
 def describe(space: spaces.Space) -> dict[str, Any]:
@@ -82,7 +117,11 @@ def describe(space: spaces.Space) -> dict[str, Any]:
     if isinstance(space, spaces.Box):
         return {"type": "Box", "low": space.low, "high": space.high}
     if isinstance(space, spaces.Discrete):
-        return {"type": "Discrete", "n": int(space.n), "start": int(space.start)}
+        return {"type": "Discrete", "n": int(space.n), "start": int(space.start), "dtype": str(space.dtype)}
+    if isinstance(space, spaces.MultiDiscrete):
+        return {"type": "MultiDiscrete", "nvec": space.nvec, "start": space.start}
+    if isinstance(space, spaces.MultiBinary):
+        return {"type": "MultiBinary", "n": space.n}
     if isinstance(space, spaces.Dict):
         return {"type": "Dict", "keys": list(space), "parts": [describe(part) for part in space.values()]}
     assert isinstance(space, spaces.Tuple)
@@ -94,7 +133,14 @@ def rebuild(description: dict[str, Any]) -> spaces.Space:
     if description["type"] == "Box":
         return spaces.Box(description["low"], description["high"], dtype=description["low"].dtype)
     if description["type"] == "Discrete":
-        return spaces.Discrete(description["n"], start=description["start"])
+        dtype = description.get("dtype", "int64")  # older releases of Gymnasium take no other
+        return spaces.Discrete(
+            description["n"], start=description["start"], **({"dtype": dtype} if dtype != "int64" else {})
+        )
+    if description["type"] == "MultiDiscrete":
+        return spaces.MultiDiscrete(description["nvec"], description["nvec"].dtype, start=description["start"])
+    if description["type"] == "MultiBinary":
+        return spaces.MultiBinary(description["n"])
     parts = [rebuild(part) for part in description["parts"]]
     if description["type"] == "Dict":
         return spaces.Dict(list(zip(description["keys"], parts, strict=True)))

@@ -6,7 +6,7 @@ Reading one parses JSON and copies numbers. It never runs code from the file.
 import json
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,11 +16,12 @@ import safetensors.numpy
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
+from ctrl_agents.core.migrations import upgraded
 from ctrl_envs.checks import Array
 
 FilePath = str | os.PathLike[str]
 KEY = "ctrl_agents"
-VERSIONS = {"agent": 1, "transitions": 1, "result": 1, "score": 1}
+VERSIONS = {"agent": 2, "transitions": 2, "result": 1, "score": 1, "controller": 1}
 
 
 def write_atomically(path: FilePath, content: bytes) -> None:
@@ -40,20 +41,33 @@ def write_atomically(path: FilePath, content: bytes) -> None:
 
 def write(path: FilePath, kind: str, state: dict[str, Any]) -> None:
     """Save nested dicts and lists of plain values, arrays and tensors."""
+    plain, arrays = pack(state)
+    header = {"format": kind, "version": VERSIONS[kind], "state": plain}
+    write_atomically(path, safetensors.numpy.save(arrays, {KEY: json.dumps(header, allow_nan=False)}))
+
+
+def pack(state: dict[str, Any]) -> tuple[Any, dict[str, Array]]:
+    """The state with a name in the place of each array, and copies of the arrays by those names."""
     arrays: dict[str, Array] = {}
 
-    def pack(item: Any, name: str) -> Any:
+    def packed(item: Any, name: str) -> Any:
         if isinstance(item, Tensor | np.ndarray):
-            arrays[name] = np.array(item.cpu().numpy() if isinstance(item, Tensor) else item, order="C")
+            arrays[name] = np.array(item.detach().cpu().numpy() if isinstance(item, Tensor) else item, order="C")
             return {"$array": name}
         if isinstance(item, dict):
-            return {key: pack(part, f"{name}/{key}".lstrip("/")) for key, part in item.items()}
+            return {key: packed(part, f"{name}/{key}".lstrip("/")) for key, part in item.items()}
         if isinstance(item, list | tuple):
-            return [pack(part, f"{name}/{i}") for i, part in enumerate(item)]
+            return [packed(part, f"{name}/{i}") for i, part in enumerate(item)]
         return item.item() if isinstance(item, np.generic) else item
 
-    header = {"format": kind, "version": VERSIONS[kind], "state": pack(state, "")}
-    write_atomically(path, safetensors.numpy.save(arrays, {KEY: json.dumps(header, allow_nan=False)}))
+    return packed(state, ""), arrays
+
+
+def write_json(path: FilePath, kind: str, content: dict[str, Any]) -> None:
+    """JSON has no infinity, so a number without bound is stored as null."""
+    document = {"format": kind, "version": VERSIONS[kind], **content}
+    plain = json.loads(json.dumps(document), parse_constant=lambda _: None)
+    write_atomically(path, json.dumps(plain, indent=1).encode())
 
 
 def require_file(path: FilePath) -> None:
@@ -67,7 +81,7 @@ def read(path: FilePath, kind: str) -> dict[str, Any]:
     try:
         with safe_open(path, "np") as file, blaming(path):
             header = _header(file.metadata() or {}, kind)
-            return _unpack(header["state"], file)
+            return upgraded(kind, header["version"], unpack(header["state"], file.get_tensor))
     except SafetensorError as error:
         raise ValueError(f"{path}: truncated, or not a safetensors file ({error})") from None
 
@@ -89,14 +103,15 @@ def check_format(header: dict[str, Any], kind: str) -> None:
         )
 
 
-def _unpack(item: Any, file: Any) -> Any:
+def unpack(item: Any, array_named: Callable[[str], Array]) -> Any:
+    """The inverse of `pack`."""
     if isinstance(item, list):
-        return [_unpack(part, file) for part in item]
+        return [unpack(part, array_named) for part in item]
     if not isinstance(item, dict):
         return item
     if "$array" not in item:
-        return {key: _unpack(part, file) for key, part in item.items()}
-    array = file.get_tensor(item["$array"])
+        return {key: unpack(part, array_named) for key, part in item.items()}
+    array = array_named(item["$array"])
     if np.isnan(array).any():
         raise ValueError(f"damaged: {item['$array']} holds NaN")
     return array

@@ -1,5 +1,6 @@
 """A ring of the most recent transitions."""
 
+import math
 from typing import Any
 
 import gymnasium as gym
@@ -13,10 +14,12 @@ from ctrl_envs.actions import supported
 from ctrl_envs.checks import Array, count, positive
 
 MAX_VALUES = 2**30
+MAX_LINK = 2**16 - 1
+FAR_RATE = 30  # data sampled this many times faster or slower is probably in another unit of time
 
 
 class ReplayBuffer:
-    """Preallocated room for `capacity` transitions, each of length `dt`. When full, it drops the oldest.
+    """Room for `capacity` transitions, whose usual length is `dt`. It grows as it fills, then drops the oldest.
 
     Box observations and actions are kept in their space's precision, so a float32 env costs half as much.
     """
@@ -28,17 +31,20 @@ class ReplayBuffer:
         self.dt = positive("dt", dt)
         self._observation_space = observation_space
         self._action_space = space = supported(action_space)
-        states = (self.capacity, observation_width(observation_space))
-        if states[0] * states[1] > MAX_VALUES:
-            raise ValueError(f"a buffer holds at most {MAX_VALUES:,} rows × states, got {states}: lower its size")
+        states = observation_width(observation_space)
+        if self.capacity * states > MAX_VALUES:
+            raise ValueError(
+                f"a buffer holds at most {MAX_VALUES:,} rows × states, got {(self.capacity, states)}: lower its size"
+            )
         precision = np.float32 if observation_space.dtype == np.float32 else np.float64
-        width = (space.low.size,) if isinstance(space, gym.spaces.Box) else ()
+        width = () if isinstance(space, gym.spaces.Discrete) else (math.prod(space.shape),)
         self._columns: dict[str, Array] = {
-            "obs": np.empty(states, precision),
-            "action": np.empty((self.capacity, *width), space.dtype),
-            "reward_rate": np.empty(self.capacity),
-            "next_obs": np.empty(states, precision),
-            "terminated": np.empty(self.capacity, bool),
+            "obs": np.empty((0, states), precision),
+            "action": np.empty((0, *width), space.dtype),
+            "reward_rate": np.empty(0),
+            "next_obs": np.empty((0, states), precision),
+            "terminated": np.empty(0, bool),
+            "ahead": np.empty(0, np.uint16),  # see `Links`; "dt" joins these once a step has another length
         }
         self.added = 0
 
@@ -47,29 +53,53 @@ class ReplayBuffer:
 
     @property
     def nbytes(self) -> int:
+        """The memory that it takes now."""
         return sum(column.nbytes for column in self._columns.values())
 
     def extend(self, data: Transitions) -> None:
-        """Add transitions. If any does not fit the spaces or `dt`, none is added."""
+        """Add transitions, each with its own `dt`. If any does not fit the spaces, none is added."""
         data = data.for_spaces(self._observation_space, self._action_space)
-        if not np.allclose(data.dt, self.dt, rtol=1e-6, atol=0):
-            raise ValueError(f"the data's dt differs from the buffer's, which is {self.dt}")
-        self.write(data.obs, data.action, data.reward_rate, data.next_obs, data.terminated)
+        if not 1 / FAR_RATE < (usual := float(np.median(data.dt))) / self.dt < FAR_RATE:
+            raise ValueError(
+                f"the data's dt, {usual:g}, differs too much from the buffer's, {self.dt:g}: check its unit"
+            )
+        self.write(
+            data.obs, data.action, data.reward_rate, data.next_obs, data.terminated, data.links.ahead, dt=data.dt
+        )
 
-    def write(self, *columns: Array) -> None:
-        """Add rows of (obs, action, reward_rate, next_obs, terminated) that are already valid."""
+    def write(self, *columns: Array, dt: float | Array | None = None) -> None:
+        """Add valid rows of (obs, action, reward_rate, next_obs, terminated), and their links if they have any."""
         n, start = len(columns[0]), self.added % self.capacity
+        self._reserve(min(self.added + n, self.capacity))
         where: slice | Array = slice(start, start + n)
+        kept = slice(-self.capacity, None)
         if start + n > self.capacity:
-            where = (start + np.arange(n)[-self.capacity :]) % self.capacity
-            columns = tuple(rows[-self.capacity :] for rows in columns)
-        for column, rows in zip(self._columns.values(), columns, strict=True):
-            column[where] = rows
+            where = (start + np.arange(n)[kept]) % self.capacity
+        self._columns["ahead"][where] = 0
+        for column, rows in zip(self._columns.values(), columns, strict=False):
+            column[where] = rows[kept]
+        if "dt" not in self._columns and dt is not None and np.any(np.abs(dt - self.dt) > 1e-6 * self.dt):
+            self._columns["dt"] = np.full(len(self._columns["obs"]), self.dt)
+        if "dt" in self._columns:
+            self._columns["dt"][where] = np.broadcast_to(self.dt if dt is None else dt, n)[kept]
         self.added += n
+
+    def link(self, earlier: int, later: int) -> None:
+        """Record that one row carries on from another. Rows are counted from the first that was ever added."""
+        if later - earlier <= MAX_LINK and earlier >= self.added - self.capacity:
+            self._columns["ahead"][earlier % self.capacity] = later - earlier
+
+    def _reserve(self, rows: int) -> None:
+        if rows > (room := len(self._columns["obs"])):
+            size = min(self.capacity, max(rows, 2 * room, 1024))
+            self._columns = {name: grown(column, size) for name, column in self._columns.items()}
 
     def view(self) -> Transitions:
         """The rows in storage order, without a copy: later additions may overwrite them."""
-        return Transitions.trusted(dt=self.dt, **{name: rows[: len(self)] for name, rows in self._columns.items()})
+        return Transitions.trusted(**{"dt": self.dt, **self._filled()})
+
+    def _filled(self) -> dict[str, Any]:
+        return {name: rows[: len(self)] for name, rows in self._columns.items()}
 
     def transitions(self) -> Transitions:
         """A copy of the rows, oldest first."""
@@ -82,9 +112,18 @@ class ReplayBuffer:
         self.transitions().save(path)
 
     def state(self) -> dict[str, Any]:
-        return {"added": self.added, **{name: rows[: len(self)] for name, rows in self._columns.items()}}
+        return {"added": self.added, **self._filled()}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.added = state["added"]
+        if "dt" in state:
+            self._columns["dt"] = np.empty(0)
+        self._reserve(len(self))
         for name, column in self._columns.items():
             column[: len(self)] = state[name]
+
+
+def grown(column: Array, rows: int) -> Array:
+    larger = np.empty((rows, *column.shape[1:]), column.dtype)
+    larger[: len(column)] = column
+    return larger

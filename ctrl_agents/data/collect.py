@@ -9,6 +9,7 @@ import numpy as np
 from ctrl_agents.core.env_info import plain_sde_env, read_dt
 from ctrl_agents.core.spaces import env_actions, observation_rows
 from ctrl_agents.data.buffer import ReplayBuffer
+from ctrl_agents.data.recorder import step_intervals
 from ctrl_agents.data.transitions import Transitions
 from ctrl_envs import Behaviour, SDEEnv, Uniform
 from ctrl_envs.actions import action_rows, supported
@@ -67,21 +68,22 @@ def collect(
         length = int(min(batched.episode_steps(), missing)) if trajectories else hold
         starts = batched.sample_states(math.ceil(min(missing, CHUNK) / length), rng, start=bool(trajectories))
         store.write(*(rows[:missing] for rows in _run_together(batched, starts, length, begin(), hold, rng)))
+    data = store.view().with_columns(ahead=None)  # the order of the rows shows the trajectories
     if buffer is not None:
-        buffer.extend(store.view())
-    return store.view()
+        buffer.extend(data)
+    return data
 
 
 def _run_together(
     env: SDEEnv, state: Array, length: int, actor: Actor, hold: int, rng: np.random.Generator
 ) -> list[Array]:
     """Buffer columns for one episode from each state, with the rows of an episode side by side."""
-    steps, alive, obs = [], np.ones(len(state), bool), env.observe(state)
+    steps, alive, obs = [], np.ones(len(state), bool), env.read(state, rng)
     for step in range(length):
         if step % hold == 0:
             action = actor(obs)
         following, rate, ended = env.advance(state, action, rng)
-        next_obs = env.observe(following)
+        next_obs = env.read(following, rng)
         steps.append((obs, action, rate, next_obs, ended, alive))
         alive = alive & ~ended
         if not alive.any():
@@ -97,10 +99,11 @@ def _run_episode(env: gym.Env, store: ReplayBuffer, actor: Actor, hold: int, rng
     for step in range(store.capacity - len(store)):
         if step % hold == 0:
             action = actor(obs)
-        seen, reward, terminated, truncated, _ = env.step(env_actions(space, action)[0])
+        seen, reward, terminated, truncated, info = env.step(env_actions(space, action)[0])
         next_obs, _ = observation_rows(env.observation_space, seen)
-        rate = finite("reward", reward).reshape(1) / store.dt
-        store.write(obs, action, rate, next_obs, np.array([terminated]))
+        dt = step_intervals(None, info, np.ones(1, bool), store.dt)
+        rate = finite("reward", reward).reshape(1) / (store.dt if dt is None else dt)
+        store.write(obs, action, rate, next_obs, np.array([terminated]), dt=dt)
         if terminated or truncated:
             return
         obs = next_obs

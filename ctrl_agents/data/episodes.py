@@ -1,10 +1,9 @@
 """Returns and lengths of the episodes that an agent has observed."""
 
 from collections import deque
+from typing import Any
 
 import numpy as np
-
-from ctrl_envs.checks import Array
 
 
 class Episodes:
@@ -13,13 +12,15 @@ class Episodes:
     def __init__(self) -> None:
         self._running: dict[int, tuple[float, int]] = {}
         self._finished: deque[tuple[float, int]] = deque(maxlen=100)
+        self.longest_truncated = 0  # in steps
 
-    def add(self, copies: Array, rewards: Array, ended: Array) -> None:
-        for copy, reward, last in zip(copies.tolist(), rewards.tolist(), ended.tolist(), strict=True):
-            total, length = self._running.get(copy, (0.0, 0))
-            self._running[copy] = total + reward, length + 1
-            if last:
-                self._finished.append(self._running.pop(copy))
+    def add(self, copy: int, reward: float, terminated: bool, truncated: bool) -> None:
+        total, length = self._running.get(copy, (0.0, 0))
+        self._running[copy] = total + reward, length + 1
+        if terminated or truncated:
+            self._finished.append(self._running.pop(copy))
+        if truncated:
+            self.longest_truncated = max(self.longest_truncated, length + 1)
 
     def abandon(self) -> None:
         """Forget the episodes under way."""
@@ -30,3 +31,12 @@ class Episodes:
             return {}
         total, length = np.mean(self._finished, axis=0)
         return {"rollout/ep_rew_mean": float(total), "rollout/ep_len_mean": float(length)}
+
+    def state(self) -> dict[str, Any]:
+        running = [[copy, *so_far] for copy, so_far in self._running.items()]
+        return {"running": running, "finished": list(self._finished), "truncated": self.longest_truncated}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._running = {copy: (total, length) for copy, total, length in state["running"]}
+        self._finished.extend((total, length) for total, length in state["finished"])
+        self.longest_truncated = state["truncated"]

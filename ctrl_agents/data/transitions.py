@@ -1,22 +1,27 @@
 """A validated table of transitions."""
 
 import warnings
-from collections.abc import Iterator, Sized
-from dataclasses import asdict
+from collections.abc import Callable, Iterator, Sized
+from dataclasses import asdict, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from gymnasium.spaces import Space, flatdim
+from gymnasium.spaces import Box, Space, flatdim
 from numpy.typing import ArrayLike
 
 from ctrl_agents.core import storage
 from ctrl_agents.core.options import MAX_ROWS
-from ctrl_agents.data.diagnosis import diagnose
+from ctrl_agents.data.diagnosis import diagnose, hidden_state_message
+from ctrl_agents.data.hidden_state import hidden_behind
+from ctrl_agents.data.sensor_noise import sensor_noise
+from ctrl_agents.data.trajectories import Links
 from ctrl_agents.errors import DataWarning
+from ctrl_agents.logs.rewards import SetPoints, computed_reward
 from ctrl_agents.logs.source import COLUMNS, Logged, Source
 from ctrl_envs.actions import ActionSpace, action_rows
-from ctrl_envs.checks import Array, finite, positive
+from ctrl_envs.checks import Array, count, finite, positive
 
 
 class Transitions:
@@ -35,6 +40,7 @@ class Transitions:
     """
 
     source: Source | None = None
+    ahead: Array | None = None  # a buffer's own record of its trajectories
 
     def __init__(
         self,
@@ -67,7 +73,7 @@ class Transitions:
 
     @classmethod
     def from_file(cls, path: storage.FilePath, **columns: Any) -> Self:
-        """Read a log in CSV, TSV, Parquet or NPZ, or a file that `save` wrote.
+        """Read a log in CSV, TSV, Excel, MATLAB, Parquet or NPZ, or a file that `save` wrote.
 
         Name `obs`, `action` and either `time` or `dt`, and give `reward`: a column, `SetPoints`, or a function
         of (obs, action). docs/logs.md has the other arguments, and the rules by which rows are paired.
@@ -88,7 +94,7 @@ class Transitions:
         from ctrl_agents.logs import reading, tables
 
         log = reading.LogFormat(**columns)
-        return cls._from_log(reading.from_table(tables.frame_table(frame, log.names(), log.decimal), log))
+        return cls._from_log(reading.from_table(tables.frame_table(frame, log.columns(), log.decimal), log))
 
     @classmethod
     def from_minari(cls, dataset: Any, dt: float) -> Self:
@@ -99,7 +105,8 @@ class Transitions:
 
     @classmethod
     def _from_log(cls, logged: Logged) -> Self:
-        data = cls.trusted(source=logged.source, **logged.columns) if logged.source else cls(**logged.columns)
+        data = cls.trusted(**logged.columns) if logged.paired else cls(**logged.columns)
+        data.source = logged.source
         return data.warn_of_problems()
 
     def save(self, path: storage.FilePath) -> None:
@@ -113,19 +120,71 @@ class Transitions:
             data.source = state["source"] and Source(**state["source"])
         return data
 
+    def names(self) -> tuple[list[str], list[str]]:
+        """Of the states and of the actions."""
+        obs, action = (self.source.obs_names, self.source.action_names) if self.source else ([], [])
+        return (
+            obs or [f"obs[{i}]" for i in range(self.obs.shape[1])],
+            action or [f"action[{j}]" for j in range(self.action[0].size)],
+        )
+
     def problems(self) -> list[str]:
         """Reasons to doubt that a policy can be learned from this data."""
-        names = (
-            (self.source.obs_names, self.source.action_names)
-            if self.source
-            else ([f"obs[{i}]" for i in range(self.obs.shape[1])], [f"action[{j}]" for j in range(self.action[0].size)])
-        )
-        return diagnose(self.obs, self.action, self.next_obs, self.continues(), names)
+        return diagnose(self.obs, self.action, self.next_obs, self.with_columns().noise, self.names())
 
     def warn_of_problems(self) -> Self:
         for message in self.problems():
             warnings.warn(message, DataWarning, stacklevel=1)  # from one place, so Python shows each once
         return self
+
+    def hidden_state(self) -> str | None:
+        """The evidence, if the trajectories show that the observations are not the whole state."""
+        found = hidden_behind(self.obs, self.action, self.next_obs, self.links, self.noise)
+        return hidden_state_message([self.names()[0][i] for i in found]) if len(found) else None
+
+    @cached_property
+    def links(self) -> Links:
+        return Links(np.append(self.continues(), False).view(np.uint8) if self.ahead is None else self.ahead)
+
+    @cached_property
+    def noise(self) -> Array:
+        """The standard deviation of each sensor's error; 0 where none shows, as on independent rows."""
+        return sensor_noise(self.obs, self.action, self.next_obs, self.links)
+
+    def with_reward(self, reward: Callable[[Array, Array], Array]) -> Self:
+        """The same rows with the reward rate that `SetPoints`, or a function of (obs, action), gives them."""
+        action = self.action.reshape(len(self), -1).astype(np.float64)
+        source = self.source or Source([], [], len(self), {})
+        source = replace(
+            source, set_points=reward.resolved(self.obs, action) if isinstance(reward, SetPoints) else None
+        )
+        return self.with_columns(reward_rate=computed_reward(reward, self.obs.copy(), action), source=source)
+
+    def subsampled(self, steps: int, *, average_actions: bool = True) -> Self:
+        """With every `steps` rows of a trajectory merged into one, as `subsample` does for a file."""
+        from ctrl_agents.logs import pairing
+
+        start = np.arange(len(self)) + np.r_[0, np.cumsum(~self.continues())]  # as if the log had a row for each state
+        row_of, ended = np.zeros(start[-1] + 2, int), np.zeros(start[-1] + 2, bool)
+        row_of[start], ended[start + 1] = np.arange(len(self)), self.terminated
+        pairs, action = pairing.Pairs(start, start + 1, np.array(self.intervals)), self.action.reshape(len(self), -1)
+        pairs, action, rate = pairing.subsampled(
+            pairs, action, self.reward_rate, ended, count("subsample", steps), averaged=average_actions
+        )
+        last = row_of[pairs.end - 1]
+        columns = {
+            "next_obs": self.next_obs[last],
+            "terminated": self.terminated[last],
+            "dt": pairs.dt,
+            "reward_rate": rate,
+        }
+        return self[row_of[pairs.start]].with_columns(
+            action=action.reshape(-1, *self.action.shape[1:]).astype(self.action.dtype), **columns
+        )
+
+    def with_columns(self, **changes: Any) -> Self:
+        """The same rows with some columns replaced by valid ones, without a copy."""
+        return self.trusted(**{**self.columns(), "source": self.source, "ahead": self.ahead, **changes})
 
     @classmethod
     def trusted(cls, **columns: Any) -> Self:
@@ -163,7 +222,13 @@ class Transitions:
             raise ValueError("the data has no rows")
         if self.obs.shape[1] != (width := flatdim(observation_space)):
             raise ValueError(f"obs has {self.obs.shape[1]} columns, but the observation space has {width}")
-        return self.trusted(**{**vars(self), "action": action_rows(action_space, self.action, len(self))})
+        # A plant's test may have gone beyond the limits that its controller is to keep. Other excesses are mistakes.
+        action = action_rows(action_space, self.action, len(self), bounded=not self.source)
+        if self.source and isinstance(action_space, Box):
+            inside = (action >= action_space.low.ravel()) & (action <= action_space.high.ravel())
+            if inside.mean(axis=0).min() < 0.1:
+                action_rows(action_space, action, len(self))
+        return self.with_columns(action=action)
 
     def continues(self) -> Array:
         """For each row but the last, whether the next row carries on from it."""

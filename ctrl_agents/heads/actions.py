@@ -41,17 +41,17 @@ class ActionModel(Protocol):
 
 
 class Choices:
-    """One output for each Discrete action."""
+    """One output for each Discrete action. An action is a number, (n,), or a share for each of them, (n, width)."""
 
     def __init__(self, n: int, like: Tensor) -> None:
         self.width = n
         self._one_hot = torch.eye(n).to(like)
 
     def terms(self, action: Tensor) -> Tensor:
-        return self._one_hot.index_select(0, action)
+        return self._one_hot.index_select(0, action) if action.ndim == 1 else action
 
     def q(self, out: Tensor, action: Tensor) -> Tensor:
-        return out.gather(1, action[:, None])[:, 0]
+        return out.gather(1, action[:, None])[:, 0] if action.ndim == 1 else (out * action).sum(dim=1)
 
     def slope(self, out: Tensor, action: Tensor) -> Tensor:
         return self.terms(action)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -121,7 +122,7 @@ def polynomial_basis(states: int, degree: int, actions: LinearActions, device: t
     keep = torch.ones(len(table), actions.width, dtype=torch.bool, device=device)
     if isinstance(actions, PolynomialQuadratic):
         keep = (table > 0).sum(dim=1)[:, None] + (actions.table > 0).sum(dim=1) <= degree
-    return ProductBasis(lambda state: monomials(state, table), actions, keep)
+    return ProductBasis(partial(monomials, table=table), actions, keep)
 
 
 def radial_basis(layout: dict[str, Any], actions: LinearActions, like: Tensor) -> ProductBasis:
@@ -129,7 +130,11 @@ def radial_basis(layout: dict[str, Any], actions: LinearActions, like: Tensor) -
     centres, variance = like.new_tensor(layout["centres"]), layout["width"] ** 2
     slopes, offsets = centres.T / variance, -0.5 * centres.square().sum(dim=1) / variance  # |s|² cancels
     keep = torch.ones(len(centres), actions.width, dtype=torch.bool, device=like.device)
-    return ProductBasis(lambda state: torch.softmax(state @ slopes + offsets, dim=1), actions, keep)
+    return ProductBasis(partial(_bumps, slopes, offsets), actions, keep)
+
+
+def _bumps(slopes: Tensor, offsets: Tensor, state: Tensor) -> Tensor:
+    return torch.softmax(state @ slopes + offsets, dim=1)
 
 
 def lay_out(options: Options, scaling: Scaling, data: Transitions, rng: np.random.Generator) -> dict[str, Any]:

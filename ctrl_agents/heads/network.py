@@ -1,125 +1,145 @@
-"""A SiLU network on one flat vector of parameters, with its backward pass written out.
+"""A torch module whose parameters lie in one flat vector, and Adam on that vector.
 
-At these sizes most of an autograd step is bookkeeping. With flat parameters the optimiser and the target
-network each take a few operations, and nothing draws on torch's global random state.
+At these sizes most of a step is bookkeeping. With flat parameters the optimiser and the target network each take a
+few operations, whatever the module is.
 """
 
+import copy
 import math
-from collections.abc import Sequence
-from itertools import pairwise
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Self
 
 import numpy as np
 import torch
-from scipy.special import expit
-from torch import Tensor
-from torch.nn.functional import silu
+from torch import Tensor, nn
 
 from ctrl_envs.checks import Array
 
-FEW_ROWS, CACHED_ROWS = 16, 512
-Tape = list[tuple[Tensor, Tensor]]  # each layer's input and output
-silu_backward = torch.ops.aten.silu_backward.default
+NetworkFactory = Callable[[int, int], nn.Module]
+CACHED_ROWS = 512
 
 
 class Network:
-    """Maps (n, sizes[0]) to (n, sizes[-1]). Calling it is differentiable by autograd as well."""
+    """Maps (n, inputs) to (n, outputs). `record` and `backward` are autograd's two passes, one call each."""
 
-    def __init__(self, sizes: Sequence[int], flat: Tensor) -> None:
-        self.sizes, self.flat = list(sizes), flat
-        self.layers = self.split(flat)
-        self._arrays = [(w.detach().numpy(), b.detach().numpy()) for w, b in self.layers] if flat.is_cpu else []
+    def __init__(self, module: nn.Module) -> None:
+        self.module = module
+        self.parameters = [each for each in module.parameters() if each.requires_grad]
+        self.buffers = list(module.buffers())
+        self.flat = torch.cat([each.detach().flatten() for each in self.parameters])
+        for parameter, view in zip(self.parameters, self.views(self.flat), strict=True):
+            parameter.data = view
 
-    @classmethod
-    def random(cls, sizes: Sequence[int], rng: np.random.Generator, like: Tensor) -> "Network":
-        """A network with random hidden layers and outputs near 0."""
-        network = cls(sizes, like.new_zeros(sum((a + 1) * b for a, b in pairwise(sizes))))
-        for weight, bias in network.layers:
-            bound = math.sqrt(3 / len(weight))
-            weight.copy_(torch.as_tensor(rng.uniform(-bound, bound, weight.shape)))
-            bias.copy_(torch.as_tensor(rng.uniform(-bound, bound, bias.shape)))
-        for last in network.layers[-1]:
-            last.mul_(0.01)
-        return network
+    def views(self, flat: Tensor) -> list[Tensor]:
+        """A vector like `flat`, in the shapes of the parameters."""
+        blocks = flat.split([each.numel() for each in self.parameters])
+        return [block.view(each.shape) for block, each in zip(blocks, self.parameters, strict=True)]
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A copy must have its own views of its own parameters."""
-        return Network, (self.sizes, self.flat)
-
-    def split(self, flat: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Views of each layer's weight (inputs, outputs) and bias.
-
-        Weights are stored along their longer side: a thin layer multiplies several times faster that way.
-        """
-        layers = []
-        shapes = list(pairwise(self.sizes))
-        for block, (a, b) in zip(flat.split([(a + 1) * b for a, b in shapes]), shapes, strict=True):
-            layers.append((block[:-b].view(a, b) if a <= b else block[:-b].view(b, a).T, block[-b:]))
-        return layers
-
-    def copy(self) -> "Network":
-        return Network(self.sizes, self.flat.clone())
+    def frozen_copy(self) -> Self:
+        """A copy in evaluation mode, whose parameters take no gradient."""
+        twin = type(self)(copy.deepcopy(self.module).eval())
+        twin.module.requires_grad_(False)
+        return twin
 
     def __call__(self, x: Tensor) -> Tensor:
-        for weight, bias in self.layers[:-1]:
-            x = silu(torch.addmm(bias, x, weight))
-        weight, bias = self.layers[-1]
-        return torch.addmm(bias, x, weight)
+        return self.module(x)
 
     def of_array(self, x: Array) -> Array:
-        """The same function on arrays. For a few rows NumPy, on the same memory, has far less overhead."""
-        if len(x) > FEW_ROWS or not self._arrays:
-            parts = torch.as_tensor(x, dtype=self.flat.dtype, device=self.flat.device).split(CACHED_ROWS)
+        parts = torch.as_tensor(x, dtype=self.flat.dtype, device=self.flat.device).split(CACHED_ROWS)
+        with torch.no_grad():
             return torch.cat([self(part) for part in parts]).cpu().numpy()
-        x = x.astype(np.float32)
-        for weight, bias in self._arrays[:-1]:
-            x = x.dot(weight)
-            x += bias
-            x *= expit(x)
-        weight, bias = self._arrays[-1]
-        return x.dot(weight) + bias
 
-    def record(self, x: Tensor) -> tuple[Tensor, Tape]:
+    def record(self, x: Tensor) -> tuple[Tensor, Any]:
         """The output, and what a backward pass needs."""
-        tape: Tape = []
-        for weight, bias in self.layers:
-            x = silu(tape[-1][1]) if tape else x
-            tape.append((x, torch.addmm(bias, x, weight)))
-        return tape[-1][1], tape
+        with torch.enable_grad():
+            out = self.module(x := x.detach().requires_grad_())
+        return out.detach(), (x, out)
 
-    def input_gradient(self, tape: Tape, gradient: Tensor) -> Tensor:
-        """Carry a gradient in the outputs back to the inputs."""
-        for layer in range(len(tape) - 1, 0, -1):
-            gradient = silu_backward(gradient @ self.layers[layer][0].T, tape[layer - 1][1])
-        return gradient @ self.layers[0][0].T
+    def backward(self, tape: Any, gradient: Tensor) -> Tensor:
+        """Carry a gradient in the outputs back to the flat parameters."""
+        return flat_gradient(torch.autograd.grad(tape[1], self.parameters, gradient, materialize_grads=True))
+
+    def input_gradient(self, tape: Any, gradient: Tensor) -> Tensor:
+        return torch.autograd.grad(tape[1], tape[0], gradient)[0]
+
+    def shift_outputs(self, offset: Tensor) -> None:
+        assert isinstance(self.module, UserNetwork)
+        self.module.offset.add_(offset)
+
+    def shrink_inputs(self, factors: Tensor) -> None:
+        """As if the first inputs were multiplied by `factors` from now on."""
+        assert isinstance(self.module, UserNetwork)
+        self.module.gains[: len(factors)] *= factors
+
+
+def flat_gradient(parts: tuple[Tensor, ...]) -> Tensor:
+    return torch.cat([part.flatten() for part in parts])
+
+
+class UserNetwork(nn.Module):
+    """What the user's `network` returned, between a gain on each input and an offset on each output."""
+
+    gains: Tensor
+    offset: Tensor
+
+    def __init__(self, factory: NetworkFactory, inputs: int, outputs: int, seed: int, like: Tensor) -> None:
+        super().__init__()
+        with own_random_state(seed, like.device):
+            body = factory(inputs, outputs)
+            if not isinstance(body, nn.Module) or not any(each.requires_grad for each in body.parameters()):
+                raise ValueError(
+                    f"network(inputs, outputs) must return a torch.nn.Module with parameters, got {body!r}"
+                )
+            self.body = copy.deepcopy(body).to(like).eval()  # a factory may hand out one module twice
+            try:
+                shape = getattr(self.body(like.new_zeros(3, inputs)), "shape", None)
+            except RuntimeError as error:
+                raise ValueError(
+                    f"network({inputs}, {outputs}) failed on a batch of {inputs} inputs: {error}"
+                ) from None
+        if shape != (3, outputs):
+            raise ValueError(f"network({inputs}, {outputs}) must map (3, {inputs}) to (3, {outputs}), got {shape}")
+        self.register_buffer("gains", like.new_ones(inputs))
+        self.register_buffer("offset", like.new_zeros(outputs))
+        self.train()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.body(x * self.gains) + self.offset
+
+
+@contextmanager
+def own_random_state(seed: int, device: torch.device) -> Iterator[None]:
+    """Let the user's module draw on torch's global generator, and put that back afterwards."""
+    gpus = [device.index] if device.type == "cuda" else []
+    with torch.random.fork_rng(gpus):
+        for generator in (torch.default_generator, *(torch.cuda.default_generators[each] for each in gpus)):
+            generator.manual_seed(seed)
+        yield
 
 
 class Adam:
-    """Backpropagation and Adam (Kingma and Ba) for one network."""
+    """Kingma and Ba's optimiser, for one network."""
 
     DECAYS = 0.9, 0.999
 
     def __init__(self, network: Network) -> None:
         self.network, self.steps = network, 0
-        self.gradient, self._mean, self._square = (torch.zeros_like(network.flat) for _ in range(3))
+        self._mean, self._square = torch.zeros_like(network.flat), torch.zeros_like(network.flat)
         self.relative_rates = torch.ones_like(network.flat)
-        self._layer_gradients = network.split(self.gradient)
-        self._transposed = [weight.T for weight, _ in network.layers]
+        self.uniform = True  # whether all the relative rates are still 1
 
-    def step(self, tape: Tape, gradient: Tensor, learning_rate: float) -> None:
-        """Descend a loss, given its gradient in the network's outputs."""
-        for layer in range(len(tape) - 1, -1, -1):
-            weight, bias = self._layer_gradients[layer]
-            torch.mm(tape[layer][0].T, gradient, out=weight)
-            torch.sum(gradient, dim=0, out=bias)
-            if layer:
-                gradient = silu_backward(torch.mm(gradient, self._transposed[layer]), tape[layer - 1][1])
+    def step(self, gradient: Tensor, learning_rate: float) -> None:
         self.steps += 1
         first, second = self.DECAYS
-        self._mean.lerp_(self.gradient, 1 - first)
-        self._square.lerp_(self.gradient * self.gradient, 1 - second)
+        self._mean.lerp_(gradient, 1 - first)
+        self._square.lerp_(gradient * gradient, 1 - second)
+        if self.steps % 64 == 0:  # a dead unit's moments would decay into subnormal numbers, which are very slow
+            self._mean.masked_fill_(self._mean.abs() < 1e-25, 0.0)
+            self._square.clamp_(min=1e-30)
         size = learning_rate * math.sqrt(1 - second**self.steps) / (1 - first**self.steps)
-        self.network.flat.addcdiv_(self._mean * self.relative_rates, self._square.sqrt().add_(1e-8), value=-size)
+        mean = self._mean if self.uniform else self._mean * self.relative_rates
+        self.network.flat.addcdiv_(mean, self._square.sqrt().add_(1e-8), value=-size)
 
     def _tensors(self) -> dict[str, Tensor]:
         return {"weights": self.network.flat, "mean": self._mean, "square": self._square, "rates": self.relative_rates}
@@ -130,7 +150,7 @@ class Adam:
     def restore(self, state: dict[str, Any]) -> None:
         for name, tensor in self._tensors().items():
             overwrite(tensor, state[name])
-        self.steps = state["steps"]
+        self.steps, self.uniform = state["steps"], bool(np.all(state["rates"] == 1))
 
 
 def overwrite(tensor: Tensor, saved: Any) -> None:

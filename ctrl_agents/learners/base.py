@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium.spaces import Box
-from torch import Tensor
+from torch import Tensor, nn
 
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.analysis.scaling import SAMPLE, Rows
@@ -18,6 +18,9 @@ from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DivergenceError
 from ctrl_agents.heads.actions import ActionModel
 from ctrl_agents.heads.bases import UserBasis
+from ctrl_agents.heads.network import NetworkFactory
+from ctrl_agents.heads.readouts import ArgMax
+from ctrl_agents.memory.base import Memory
 from ctrl_agents.targets.base import Batch, Target, Units
 from ctrl_agents.targets.drift import Drift
 from ctrl_envs.actions import ActionSpace
@@ -35,6 +38,7 @@ class LearnerSpec:
     rng: np.random.Generator
     make_target: Callable[[Hyperparameters, Units, Drift], Target]
     basis: UserBasis | None
+    network: NetworkFactory | None
 
 
 class Learner:
@@ -43,18 +47,29 @@ class Learner:
     units: Units
     target: Target
     actions: ActionModel
-    learning_rate: float
+    default_rate: float
     default_steps: int
     averaged_tail = 0.0  # the last share of a fit over which the weights are averaged
     confined = False  # whether a state beyond the data is read as the nearest one within it
+    explores = False  # whether it has `sample_rows`
+    uses_autograd = True
+    recency = 0.0  # online, a row's age is the buffer's times u^(1 + recency), with u uniform
+    online_target_rate = 0.02
+    settling = 2000  # online, the step size falls like 1/√t after this many updates
+    averaged_updates = 1000  # online, the policy averages the weights of the last tenth of the updates, up to this many
 
     def __init__(self, spec: LearnerSpec) -> None:
         self.hyper, self.options, self.space = spec.hyper, spec.options, spec.action_space
-        self.loss = 0.0  # the last batch's mean squared error
+        self.memory: Memory | None = self.hyper.memory or self.hyper.observer
+        self.last_loss = 0.0  # the last batch's mean squared error
         self.last_q = torch.zeros(1)
 
+    @property
+    def learning_rate(self) -> float:
+        return self.options.learning_rate or self.default_rate
+
     def inputs(self, obs: Array) -> Array:
-        """The user's states as this learner takes them."""
+        """The user's states, or a memory's outputs, as this learner takes them."""
         scaling = self.hyper.scaling
         return scaling.confine(scaling.obs(obs)) if self.confined else scaling.obs(obs)
 
@@ -74,6 +89,21 @@ class Learner:
     def greedy_rows(self, obs: Array) -> Array:
         """`greedy` for arrays. Acting calls it on every step, so a learner may offer a leaner way."""
         return self.greedy(self.units.tensor(obs)).cpu().numpy()
+
+    def sample_rows(self, obs: Array, noise: Array) -> Array:
+        """The actions that standard normal `noise` stands for, under the learner's own random policy."""
+        raise NotImplementedError
+
+    def policy_module(self) -> nn.Module:
+        """A copy of `greedy` that holds its own weights."""
+        raise NotImplementedError
+
+    def _with_max(self, outputs: nn.Module) -> nn.Module:
+        return nn.Sequential(outputs, ArgMax(self.actions))
+
+    def metrics(self) -> dict[str, float]:
+        """Anything of its own to log."""
+        return {}
 
     @cached_property
     def collapse(self) -> Callable[[Tensor], Tensor]:
@@ -96,10 +126,10 @@ class Learner:
         low, high = (self.units.tensor(np.where(scaling.pinned, 0.0, side)) for side in limits)
         return low, high
 
-    def analyse(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
-        """Look at the data as a whole: before a fit, and now and then as a buffer grows."""
-        self.update_statistics(self.hyper.scaling.rows(data.subset(SAMPLE if offline else 2000, rng)))
-        self.target.analyse(data, rng, offline=offline)
+    def analyse(self, data: Transitions, rng: np.random.Generator, *, steps: int | None) -> None:
+        """Look at the data as a whole: before a fit of so many `steps`, or now and then as a buffer grows."""
+        self.update_statistics(self.hyper.scaling.rows(data.subset(2000 if steps is None else SAMPLE, rng)))
+        self.target.analyse(data, rng, steps=steps)
 
     def update_statistics(self, rows: Rows) -> None:
         """Take note of rows that are about to be trained on."""
@@ -117,11 +147,12 @@ class Learner:
         obs = self.units.tensor(self.inputs(data.subset(1024, rng).obs))
         self._require_sane(float(self.value(obs).square().mean()))
 
-    def _error(self, q: Tensor, goal: Tensor) -> Tensor:
+    def error(self, q: Tensor, goal: Tensor) -> Tensor:
         """Q minus its target, unless that has blown up."""
         error = q - goal
-        self.loss, self.last_q = float(torch.dot(error, error)) / len(error), q
-        self._require_sane(self.loss)
+        plain = error.detach()
+        self.last_loss, self.last_q = float(torch.dot(plain, plain)) / len(error), q
+        self._require_sane(self.last_loss)
         return error
 
     def _require_sane(self, mean_square: float) -> None:

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -12,11 +13,12 @@ import pandas as pd
 
 from ctrl_agents.logs.cells import decimal_marks
 from ctrl_agents.logs.encodings import wide_encoding
-from ctrl_agents.logs.header import Header, find_header, split_fields
+from ctrl_agents.logs.header import HEADER_LINES, Header, find_header, split_fields
 from ctrl_agents.logs.names import locate
 from ctrl_envs.checks import Array
 
-BLOCK_BYTES, HEADER_LINES, SAMPLE_LINES = 1 << 20, 200, 2000
+BLOCK_BYTES, SAMPLE_LINES = 1 << 20, 2000
+PADDING, DAMAGED = re.compile("\0{2,}"), re.compile(r"[-+.\w]*\0[-+.\w]*")
 CHUNK_CELLS = 200_000
 NOT_NUMBERS = ["", "nan", "NaN", "NA", "N/A", "#N/A", "null", "NULL", "None"]
 # Before 3.1, pandas rounds the last digit of a float correctly only on request.
@@ -37,12 +39,14 @@ def read_delimited(
     try:
         if encoding:
             head = codecs.getincrementaldecoder(encoding)().decode(head).encode()
-        lines = head.removeprefix(codecs.BOM_UTF8).splitlines()[:SAMPLE_LINES]
+        lines = head.removeprefix(codecs.BOM_UTF8).replace(b"\0", b"").splitlines()[:SAMPLE_LINES]
         header = find_header(lines[:HEADER_LINES], wanted)
         used = sorted({locate(name, header.columns) for name in wanted})
         decimal = decimal or _decimal_mark(lines[header.line + 1 :], header, used)
         errors = "strict" if encoding else "backslashreplace"
         with path.open(encoding=encoding or header.encoding, errors=errors) as text:
+            if text.read(1) != "\ufeff":  # with no header, the mark would be part of the first number
+                text.seek(0)
             columns = _joined(_pieces(text, header, used, decimal), rows)
     except (UnicodeError, LookupError) as error:
         raise ValueError(f"not text in the encoding {encoding} ({error}): set encoding") from None
@@ -71,14 +75,20 @@ def _decimal_mark(lines: list[bytes], header: Header, used: list[int]) -> str | 
 
 
 class Body(io.TextIOBase):
-    """The rest of an open file, below a new first line. NUL padding and DOS's end mark become empty lines."""
+    """The rest of an open file, below a new first line. NUL padding and DOS's end mark become empty lines.
+
+    A single NUL beside a number may have replaced one of its digits, so that number becomes a missing value.
+    """
 
     def __init__(self, first_line: str, rest: TextIO) -> None:
         self._first_line, self._rest = first_line, rest
 
     def read(self, size: int | None = -1) -> str:
         text, self._first_line = self._first_line or self._rest.read(size or -1), ""
-        return text.replace("\0", "\n").replace("\x1a", "\n")
+        if "\0" in text:
+            text += self._rest.readline()
+            text = DAMAGED.sub("NaN", PADDING.sub("\n", text).replace("\n\0", "\n").replace("\0\n", "\n").lstrip("\0"))
+        return text.replace("\x1a", "\n")
 
 
 def _pieces(text: TextIO, header: Header, used: list[int], decimal: str | None) -> Iterator[pd.DataFrame]:

@@ -21,10 +21,12 @@ def wide_encoding(head: bytes) -> str | None:
         if head.startswith(mark):
             return name
     start = head[:2000]
-    if start.startswith(BINARY_STARTS) or 0 < start[:200].count(0) <= len(start[:200]) / 8:
-        raise ValueError("not a text file: save it as CSV, Parquet or NPZ")
-    if 0 in start[:200]:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    odd, even = start[1::2].count(0), start[::2].count(0)
+    if abs(odd - even) > len(start) / 8 and not start.startswith(BINARY_STARTS):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    controls = sum(0 < byte < 9 or 13 < byte < 26 for byte in start)
+    if start.startswith(BINARY_STARTS) or controls > 2 + len(start) / 100:
+        raise ValueError("not a text file: save it as CSV, Excel, MATLAB, Parquet or NPZ")
     return None
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ctrl_agents.core import storage
-from ctrl_agents.core.spaces import observation_rows
-from ctrl_agents.logs.source import Logged
+from ctrl_agents.core.spaces import column_names, observation_rows
+from ctrl_agents.logs.source import Logged, Source
 from ctrl_agents.logs.tables import MAX_LOG_ROWS
 from ctrl_envs.checks import positive
 
@@ -41,5 +41,7 @@ def from_minari(dataset: Any, dt: float) -> Logged:
     for episode in dataset.iterate_episodes():
         obs, _ = observation_rows(dataset.observation_space, episode.observations)
         parts.append((obs[:-1], episode.actions, episode.rewards / dt, obs[1:], episode.terminations))
+    # Minari sorts a Dict's keys. The names let an agent put them back in its own order.
+    source = Source(keys, [], dataset.total_steps, {}) if (keys := column_names(dataset.observation_space)) else None
     names = "obs", "action", "reward_rate", "next_obs", "terminated"
-    return Logged({"dt": dt, **dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))})
+    return Logged({"dt": dt, **dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))}, source)

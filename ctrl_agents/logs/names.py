@@ -33,7 +33,10 @@ def candidates(name: str, columns: Sequence[str]) -> list[int]:
 
 
 def locate(name: str, columns: Sequence[str]) -> int:
+    """The column of that name, or else the one with that number, counted from 0."""
     found = candidates(name, columns)
+    if not found and name.isdecimal() and int(name) < len(columns):
+        return int(name)
     if len(found) > 1:
         raise ValueError(f"{name!r} matches more than one column: {[columns[i].strip() for i in found]}")
     if not found:

@@ -52,14 +52,19 @@ def adjoining(episode: Array) -> Array:
 
 
 def pair_rows(
-    order: Array, dt: Array, episode: Array, ended: Array, can_start: Array, can_end: Array, max_gap: float | None
+    order: Array, dt: Array, episode: Array, ended: Array, sound: dict[str, tuple[Array, Array]], max_gap: float | None
 ) -> Pairs:
-    """Pair each row with the next in `order`. `dt` holds the intervals between them."""
+    """Pair each row with the next in `order`. `dt` holds the intervals between them.
+
+    `sound` gives, for each kind of fault, the rows that can start a transition and those that can end one.
+    """
     start, end, episode = order[:-1], order[1:], episode[order]
     boundary = ~adjoining(episode) | ended[start]
     reasons = {
         "at the end of an episode": boundary,
-        "at or before a missing value": ~(can_start[start] & can_end[end] & np.isfinite(dt)),
+        **{
+            fault: ~(can_start[start] & can_end[end] & np.isfinite(dt)) for fault, (can_start, can_end) in sound.items()
+        },
         "with a repeated timestamp": dt == 0,
         "before a step back in time": dt < 0,
         "before a long gap": dt > (max_gap or _longest_interval(dt, (dt > 0) & ~boundary, episode[:-1])),
@@ -83,10 +88,28 @@ def _longest_interval(dt: Array, valid: Array, episode: Array) -> Array | float:
     return (GAP * groups.median()).where(groups.count() >= 5, overall).reindex(episode).to_numpy()
 
 
-def windows(pairs: Pairs, ended: Array, size: int) -> tuple[Array, Array]:
-    """Group runs of adjoining pairs by `size`. Returns where each group begins, and which groups to keep."""
+def windows(pairs: Pairs, ended: Array, size: int, changes: Array | None) -> tuple[Array, Array]:
+    """Group runs of adjoining pairs by `size`. Returns where each group begins, and which groups to keep.
+
+    A group also ends before each pair that `changes` marks, and is then kept however short, or a rare action would be lost.
+    """
     position = np.arange(len(pairs.start))
     fresh = np.concatenate([[True], pairs.start[1:] != pairs.end[:-1]])
+    cuts = np.zeros(len(position), bool) if changes is None else changes & ~fresh
+    fresh |= cuts
     begins = np.flatnonzero((position - np.maximum.accumulate(position * fresh)) % size == 0)
     lengths = np.diff(begins, append=len(position))
-    return begins, (lengths == size) | ended[pairs.end[begins + lengths - 1]]
+    return begins, (lengths == size) | ended[pairs.end[begins + lengths - 1]] | np.append(cuts[begins[1:]], False)
+
+
+def subsampled(
+    pairs: Pairs, action: Array, rate: Array, ended: Array, size: int, *, averaged: bool
+) -> tuple[Pairs, Array, Array]:
+    changes = None if averaged else np.r_[False, (action[1:] != action[:-1]).any(axis=1)]
+    begins, kept = windows(pairs, ended, size, changes)
+    dt, lasts = np.add.reduceat(pairs.dt, begins), np.append(begins[1:], len(rate)) - 1
+    held = np.minimum.reduceat(action, begins) == np.maximum.reduceat(action, begins)
+    mean_action = np.where(held, action[begins], np.add.reduceat(action * pairs.dt[:, None], begins) / dt[:, None])
+    dropped = {**pairs.dropped, "merged by subsampling": len(rate) - int(kept.sum())}
+    merged = Pairs(pairs.start[begins][kept], pairs.end[lasts][kept], dt[kept], dropped)
+    return merged, mean_action[kept], (np.add.reduceat(rate * pairs.dt, begins) / dt)[kept]

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,11 @@ import pandas as pd
 
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.logs import pairing, tables
+from ctrl_agents.logs.bad_readings import bad_readings
 from ctrl_agents.logs.cells import to_flags, to_labels, to_numbers
+from ctrl_agents.logs.choices import holds_labels, to_choices
+from ctrl_agents.logs.long_form import widened
+from ctrl_agents.logs.rewards import SetPoints, computed_reward
 from ctrl_agents.logs.source import COLUMNS, Logged, Source
 from ctrl_agents.logs.times import to_times
 from ctrl_envs.checks import Array, count, finite, positive
@@ -36,10 +40,21 @@ class LogFormat:
     time_format: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    time_factor: float = 1.0
+    time_zone: str | None = None
+    sheet: str | int | None = None
+    tag: str | None = None
+    value: str | None = None
+    choices: int | Sequence[Any] | bool | None = None
+    bad_values: Sequence[float] | float = ()
+    drop_glitches: bool = True
 
     def names(self) -> list[str]:
         """All the columns to read, if the arguments make sense."""
-        self.obs, self.action = ([n] if isinstance(n, str) else list(map(str, n)) for n in (self.obs, self.action))
+        self.obs, self.action = (list(map(str, [n] if np.isscalar(n) else n)) for n in (self.obs, self.action))
+        for name in ("time", "episode", "terminated", "reward", "tag", "value"):  # a column's number is a name too
+            if isinstance(getattr(self, name), int | np.integer):
+                setattr(self, name, str(getattr(self, name)))
         if not self.obs or not self.action or self.reward is None:
             raise ValueError("name the obs and action columns, and give reward: a column, SetPoints or a function")
         if (self.time is None) == (self.dt is None):
@@ -47,16 +62,27 @@ class LogFormat:
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', got {self.decimal!r}")
         self.subsample = count("subsample", self.subsample)
-        for name in ("dt", "max_gap"):
+        for name in ("dt", "max_gap", "time_factor"):
             if getattr(self, name) is not None:
                 setattr(self, name, positive(name, getattr(self, name)))
+        if (self.tag is None) != (self.value is None) or (self.tag and (self.time is None or self.episode)):
+            raise ValueError(
+                "a long log needs time, tag and value, the names of its three columns, and takes no episode"
+            )
+        if self.choices is not None and len(self.action) > 1:
+            raise ValueError("choices goes with one action column; log several switches as numbers from 0")
         others = self.time, self.episode, self.terminated, self.reward
         return [*self.obs, *self.action, *(name for name in others if isinstance(name, str))]
+
+    def columns(self) -> list[str]:
+        """The table's own columns among those. In a long log the rest are tags."""
+        names = self.names()
+        return [self.time or "", self.tag, self.value or ""] if self.tag else names
 
 
 def from_file(path: Path, log: LogFormat) -> Logged:
     if tables.file_kind(path) != "npz" or log != LogFormat(dt=log.dt):
-        return from_table(tables.read_table(path, log.names(), log.encoding, log.decimal), log)
+        return from_table(tables.read_table(path, log.columns(), log.encoding, log.decimal, log.sheet), log)
     arrays: dict[str, Any] = {"dt": log.dt, **tables.read_npz(path, None)}
     if any(arrays.get(name) is None for name in COLUMNS[:-1]):
         raise ValueError(f"name the columns of this log, or give it the arrays {COLUMNS[:-1]}")
@@ -64,31 +90,47 @@ def from_file(path: Path, log: LogFormat) -> Logged:
 
 
 def from_table(table: tables.Table, log: LogFormat) -> Logged:
+    time = None
+    if log.time is not None and len(table):
+        column = table.column(log.time)
+        time = log.time_factor * to_times(column, table.decimal, log.day_first, log.time_format, log.time_zone)
+        if log.tag and log.value:
+            held = [name for name in log.names() if name != log.time and name not in log.obs]
+            time, frame = widened(time, table.column(log.tag), table.column(log.value), log.obs, held)
+            table = tables.Table(frame, table.decimal)
     if len(table) < 2:
         raise ValueError(f"the log has {len(table)} rows of data, and a transition needs two")
-    (obs, obs_names), (action, action_names) = _numbers(table, log.obs), _numbers(table, log.action)
-    has_state, has_rest = (np.asarray(np.isfinite(part).all(axis=1)) for part in (obs, action))
+    obs, obs_names = _numbers(table, log.obs)
+    has_state = np.asarray(np.isfinite(obs).all(axis=1))
+    action, action_names, choices = _actions(table, log, has_state)
     earned = np.zeros(len(table))
     if isinstance(log.reward, str):
         earned = to_numbers(table.column(log.reward), table.decimal)
     ended = to_flags(table.column(log.terminated), has_state) if log.terminated else np.zeros(len(table), bool)
-    pairs = _pairs(table, log, has_state, has_rest & np.isfinite(earned), ended)
+    has_rest = np.asarray(np.isfinite(action).all(axis=1)) & np.isfinite(earned)
+    pairs, bad_rows = _pairs(table, log, time, obs, action, has_state, has_rest, ended)
     action, rate = pairing.take(action, pairs.start), earned[pairs.start]
     if not log.reward_is_rate:
         rate = finite("the reward over dt", rate / pairs.dt)
     if log.subsample > 1 and len(pairs.start):
-        pairs, action, rate = _subsampled(pairs, action, rate, ended, log)
-    source = Source(obs_names, action_names, len(table), {reason: n for reason, n in pairs.dropped.items() if n})
+        pairs, action, rate = pairing.subsampled(
+            pairs, action, rate, ended, log.subsample, averaged=log.average_actions and not choices
+        )
+    dropped = {reason: n for reason, n in pairs.dropped.items() if n}
+    source = Source(obs_names, action_names, len(table), dropped, bad_rows, choices=choices)
     if not len(pairs.start):
         raise ValueError(f"no transition is left: {source}")
     if set(source.dropped) - {"at the end of an episode", "merged by subsampling"}:
         warnings.warn(str(source), DataWarning, stacklevel=1)
+    if isinstance(log.reward, SetPoints) and log.reward_is_rate:
+        source = replace(source, set_points=log.reward.resolved(obs[pairs.start], action))
     if callable(log.reward):
-        rate = _computed_reward(log.reward, obs[pairs.start], action.copy())
+        rate = computed_reward(log.reward, obs[pairs.start], action.copy())
         rate = rate if log.reward_is_rate else rate / pairs.dt
-    dt = log.dt if log.dt and log.subsample == 1 else pairs.dt
+    dt = log.dt * log.time_factor if log.dt and log.subsample == 1 else pairs.dt
+    action = action[:, 0].astype(np.int64) if choices else action
     columns = pairing.take(obs, pairs.start), action, rate, obs.take(pairs.end, axis=0), dt, ended[pairs.end]
-    return Logged(dict(zip(COLUMNS, columns, strict=True)), source)
+    return Logged(dict(zip(COLUMNS, columns, strict=True)), source, paired=True)
 
 
 def _numbers(table: tables.Table, names: Sequence[str]) -> tuple[Array, list[str]]:
@@ -97,40 +139,46 @@ def _numbers(table: tables.Table, names: Sequence[str]) -> tuple[Array, list[str
     return np.column_stack([to_numbers(each, table.decimal) for each in columns]), [str(each.name) for each in columns]
 
 
-def _computed_reward(function: Callable[[Array, Array], Array], obs: Array, action: Array) -> Array:
-    try:
-        reward = np.asarray(function(obs, action), np.float64)
-    except Exception as error:
-        shapes = f"obs {obs.shape} and action {action.shape}"
-        raise ValueError(f"the reward failed on {shapes} ({type(error).__name__}: {error})") from error
-    if reward.shape not in ((len(obs),), (len(obs), 1)):
-        raise ValueError(f"the reward must return one number for each of the {len(obs)} rows, got {reward.shape}")
-    return finite("the reward", reward).reshape(-1)
+def _actions(table: tables.Table, log: LogFormat, sound: Array) -> tuple[Array, list[str], list[str] | None]:
+    """The actions, their headers, and what each was logged as if they are Discrete."""
+    first, *others = table.columns(*log.action)
+    if log.choices is None and (others or not holds_labels(first)):
+        return *_numbers(table, log.action), None
+    action, choices = to_choices(first, table.decimal, True if log.choices is None else log.choices, sound)
+    return action[:, None], [str(first.name)], choices
 
 
-def _pairs(table: tables.Table, log: LogFormat, has_state: Array, has_rest: Array, ended: Array) -> pairing.Pairs:
+def _pairs(
+    table: tables.Table,
+    log: LogFormat,
+    time: Array | None,
+    obs: Array,
+    action: Array,
+    has_state: Array,
+    has_rest: Array,
+    ended: Array,
+) -> tuple[pairing.Pairs, list[int]]:
+    """The transitions, and the rows with bad readings that they avoid."""
     episode = np.zeros(len(table), np.int8)
     if log.episode:
         labels = to_labels(table.column(log.episode), has_state)
         has_state = has_state & (labels >= 0)
         episode = pd.Series(labels).where(labels >= 0).ffill().bfill().fillna(0).to_numpy(np.int32)
-    if log.time is None:
-        order, dt = np.arange(len(table)), np.full(len(table) - 1, log.dt, np.float64)
+    if time is None:
+        order, dt = np.arange(len(table)), np.full(len(table) - 1, (log.dt or 0) * log.time_factor)
     else:
-        time = to_times(table.column(log.time), table.decimal, log.day_first, log.time_format)
         order, dt = pairing.chronological(time, episode)
-    return pairing.pair_rows(order, dt, episode, ended, has_state & has_rest, has_state, log.max_gap)
-
-
-def _subsampled(
-    pairs: pairing.Pairs, action: Array, rate: Array, ended: Array, log: LogFormat
-) -> tuple[pairing.Pairs, Array, Array]:
-    begins, kept = pairing.windows(pairs, ended, log.subsample)
-    dt, lasts = np.add.reduceat(pairs.dt, begins), np.append(begins[1:], len(rate)) - 1
-    held = np.minimum.reduceat(action, begins) == np.maximum.reduceat(action, begins)
-    mean_action = np.where(held, action[begins], np.add.reduceat(action * pairs.dt[:, None], begins) / dt[:, None])
-    if not log.average_actions:
-        kept &= held.all(axis=1)
-    dropped = {**pairs.dropped, "merged by subsampling": len(rate) - int(kept.sum())}
-    merged = pairing.Pairs(pairs.start[begins][kept], pairs.end[lasts][kept], dt[kept], dropped)
-    return merged, mean_action[kept], (np.add.reduceat(rate * pairs.dt, begins) / dt)[kept]
+    same_run = pairing.adjoining(episode[order]) & ~ended[order[:-1]] & (dt > 0)
+    stated, bad_state, bad_action = (
+        finite("bad_values", log.bad_values).ravel().tolist(),
+        np.empty_like(ended),
+        np.empty_like(ended),
+    )
+    in_order = pairing.take(obs, order), pairing.take(action, order)
+    bad_state[order], bad_action[order] = bad_readings(*in_order, same_run, stated, log.drop_glitches)
+    bad = bad_state | bad_action
+    sound = {
+        "at or before a missing value": (has_state & has_rest, has_state),
+        "at or before a bad reading": (~bad, ~bad_state),
+    }
+    return pairing.pair_rows(order, dt, episode, ended, sound, log.max_gap), (np.flatnonzero(bad) + 1).tolist()

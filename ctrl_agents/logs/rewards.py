@@ -1,5 +1,6 @@
 """A reward for logs that have none."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,11 @@ class SetPoints:
     rest: ArrayLike | None = None
 
     def __call__(self, obs: Array, action: Array) -> Array:
+        targets, weights, effort, rest = map(np.array, self.resolved(obs, action).values())
+        return -((obs - targets) ** 2) @ weights - (action - rest) ** 2 @ effort
+
+    def resolved(self, obs: Array, action: Array) -> dict[str, list[float]]:
+        """The four arguments, with one number for each column and the defaults that these rows give."""
         weights = _per_column("weights", 1.0 if self.weights is None else self.weights, obs)
         if self.action_weights is None:
             spread = np.where(np.ptp(action, axis=0) > 0, action.var(axis=0), np.inf)
@@ -37,7 +43,13 @@ class SetPoints:
         if min(weights.min(), effort.min()) < 0:
             raise ValueError("weights and action_weights cannot be negative")
         rest = rest if self.rest is None else _per_column("rest", self.rest, action)
-        return -((obs - _per_column("set points", self.targets, obs)) ** 2) @ weights - (action - rest) ** 2 @ effort
+        targets = _per_column("set points", self.targets, obs)
+        return {
+            "targets": targets.tolist(),
+            "weights": weights.tolist(),
+            "action_weights": effort.tolist(),
+            "rest": rest.tolist(),
+        }
 
 
 def _per_column(name: str, value: ArrayLike, columns: Array) -> Array:
@@ -45,3 +57,14 @@ def _per_column(name: str, value: ArrayLike, columns: Array) -> Array:
     if array.shape not in ((), (width,)):
         raise ValueError(f"{name} must be one number, or one for each of the {width} columns; got {value!r}")
     return np.broadcast_to(array, width)
+
+
+def computed_reward(function: Callable[[Array, Array], Array], obs: Array, action: Array) -> Array:
+    try:
+        reward = np.asarray(function(obs, action), np.float64)
+    except Exception as error:
+        shapes = f"obs {obs.shape} and action {action.shape}"
+        raise ValueError(f"the reward failed on {shapes} ({type(error).__name__}: {error})") from error
+    if reward.shape not in ((len(obs),), (len(obs), 1)):
+        raise ValueError(f"the reward must return one number for each of the {len(obs)} rows, got {reward.shape}")
+    return finite("the reward", reward).reshape(-1)

@@ -1,7 +1,8 @@
 """What a reader returns: the columns of `Transitions`, and an account of the rows that they came from."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from typing import Any, NamedTuple, Self
 
 COLUMNS = ("obs", "action", "reward_rate", "next_obs", "dt", "terminated")
 
@@ -14,15 +15,45 @@ class Source:
     action_names: list[str]
     rows: int
     dropped: dict[str, int]  # rows that start no transition, by reason
+    bad_rows: list[int] = field(default_factory=list)  # with a bad-value marker or a glitch, counted from 1
+    set_points: dict[str, list[float]] | None = None  # the arguments of a `SetPoints` reward, with its defaults
+    choices: list[str] | None = None  # what each Discrete action was logged as
 
     def __str__(self) -> str:
         lost = sum(self.dropped.values())
         reasons = ", ".join(f"{n:,} {reason}" for reason, n in self.dropped.items())
-        return f"{self.rows:,} rows gave {self.rows - lost:,} transitions; {lost:,} dropped: {reasons}"
+        bad = (
+            f". Bad readings are in data row{'s' * (len(self.bad_rows) > 1)} {_ranges(self.bad_rows)}"
+            if self.bad_rows
+            else ""
+        )
+        return (
+            f"{self.rows:,} rows gave {self.rows - lost:,} transitions"
+            + f"; {lost:,} dropped: {reasons}" * (lost > 0)
+            + bad
+        )
+
+    def reordered(self, obs: list[int] | None, action: list[int] | None) -> Self:
+        def pick(items: list[Any], order: list[int] | None) -> list[Any]:
+            return [items[k] for k in order] if order else items
+
+        reward = self.set_points and {
+            name: pick(each, obs if name in ("targets", "weights") else action)
+            for name, each in self.set_points.items()
+        }
+        names = pick(self.obs_names, obs), pick(self.action_names, action)
+        return replace(self, obs_names=names[0], action_names=names[1], set_points=reward)
+
+
+def _ranges(rows: list[int], most: int = 12) -> str:
+    runs = [[row for _, row in run] for _, run in groupby(enumerate(rows), lambda pair: pair[1] - pair[0])]
+    shown = ", ".join(f"{run[0]}" + f" to {run[-1]}" * (len(run) > 1) for run in runs[:most])
+    return shown + f" and {sum(map(len, runs[most:])):,} more" * (len(runs) > most)
 
 
 class Logged(NamedTuple):
-    """Columns with a `source` were paired from a table, and are valid. Any others are as the file had them."""
+    """`paired` columns were made from a table, and are valid. Any others are as the file had them."""
 
     columns: dict[str, Any]
     source: Source | None = None
+    paired: bool = False

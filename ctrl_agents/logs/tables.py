@@ -9,7 +9,8 @@ import pandas as pd
 
 from ctrl_agents.core import storage
 from ctrl_agents.logs.delimited import read_delimited
-from ctrl_agents.logs.names import locate
+from ctrl_agents.logs.grids import read_matlab, read_workbook
+from ctrl_agents.logs.names import candidates, locate
 from ctrl_envs.checks import Array
 
 MAX_BYTES = 2 << 30
@@ -54,21 +55,47 @@ def file_kind(path: Path) -> str:
         return "parquet"
     if start[8:] == b'{"' or path.suffix.lower() == ".safetensors":
         return "saved"
-    return "npz" if path.suffix.lower() == ".npz" else "text"
+    if start.startswith(b"MATLAB ") and path.suffix.lower() not in (".csv", ".txt") or path.suffix.lower() == ".mat":
+        return "matlab"
+    if path.suffix.lower() == ".npz":
+        return "npz"
+    return "workbook" if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) else "text"
 
 
-def read_table(path: Path, wanted: Sequence[str], encoding: str | None, decimal: str | None) -> Table:
+def read_table(
+    path: Path, wanted: Sequence[str], encoding: str | None, decimal: str | None, sheet: str | int | None
+) -> Table:
     kind = file_kind(path)
+    if sheet is not None and kind != "workbook":
+        raise ValueError("sheet goes with a workbook, and this is not one")
     _check_size(path.stat().st_size)
     if kind == "text":
         return Table(*read_delimited(path, wanted, MAX_LOG_ROWS, encoding, decimal))
     if kind == "parquet":
         return frame_table(_read_parquet(path, wanted), wanted, decimal)
-    arrays = read_npz(path, wanted)
+    if kind == "workbook":
+        return Table(read_workbook(path, wanted, sheet), decimal)
+    arrays = read_npz(path, wanted) if kind == "npz" else _variables(read_matlab(path), wanted)
     if len({array.shape[:1] for array in arrays.values()}) > 1 or not all(a.ndim for a in arrays.values()):
         raise ValueError(f"the arrays differ in length: { {name: a.shape for name, a in arrays.items()} }")
     columns = [pd.Series(column, name=name) for name, a in arrays.items() for column in a.reshape(len(a), -1).T]
     return Table(pd.concat(columns, axis="columns"), decimal)
+
+
+def _variables(arrays: dict[str, Array], wanted: Sequence[str]) -> dict[str, Array]:
+    """A struct's field answers to its own name too, and a matrix's column to `name[k]`, or to k if it is alone."""
+    matrices = {name: array for name, array in arrays.items() if array.ndim == 2}
+    known = arrays | {f"{name}[{k}]": column for name, array in matrices.items() for k, column in enumerate(array.T)}
+    names, found = list(known), {}
+    for name in wanted:
+        if name.isdecimal() and len(matrices) == 1:
+            full = f"{next(iter(matrices))}[{name}]"
+        else:
+            fields = [] if candidates(name, names) else candidates(name, [each.rpartition(".")[2] for each in names])
+            full = names[fields[0]] if len(fields) == 1 else name
+        found[name] = known[names[locate(full, names)]]
+    _check_size(0, max(map(len, found.values())))
+    return found
 
 
 def frame_table(frame: pd.DataFrame, wanted: Sequence[str], decimal: str | None) -> Table:

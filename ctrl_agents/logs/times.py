@@ -12,15 +12,19 @@ import pandas as pd
 
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.logs.cells import as_text, spread_sample, strings, to_numbers
+from ctrl_agents.logs.compact_times import spelled_out
+from ctrl_agents.logs.time_zones import in_zone, with_offsets, without_clock_changes
 from ctrl_envs.checks import Array
 
 DAY = 86_400.0
 SERIAL_DAYS = 32_874, 55_153  # 1990 to 2050, as spreadsheets count
 CLOCK = re.compile(r"([0-9]++:\d\d(?::\d\d)?)(?:[.,](\d+))?")
 DURATION = r"(\d+):(\d\d)(?::(\d\d))?(?:[.,]\d+)?\s*([AaPp][Mm])?"
+ELAPSED = r"-?\d+ days?,? \+?\d+:\d\d.*"
 NUMERIC_DATES = {
-    first: [mark.join([*(("%d", "%m") if first else ("%m", "%d")), year]) for mark in "/.-" for year in ("%Y", "%y")]
-    for first in (True, False)
+    "dmy": [mark.join(["%d", "%m", year]) for mark in "/.-" for year in ("%Y", "%y")],
+    "mdy": [mark.join(["%m", "%d", year]) for mark in "/.-" for year in ("%Y", "%y")],
+    "ymd": [mark.join(["%y", "%m", "%d"]) for mark in "/.-"],
 }
 PLAIN_DATES = [
     day + date
@@ -36,30 +40,66 @@ CLOCKS = [
 ]
 
 
-def to_times(column: pd.Series, decimal: str | None, day_first: bool | None, time_format: str | None) -> Array:
+def to_times(
+    column: pd.Series, decimal: str | None, day_first: bool | None, time_format: str | None, time_zone: str | None
+) -> Array:
     """Times with NaN where one is missing. Only their differences are meaningful."""
-    if column.dtype.kind in "mM":
-        return _seconds(column)
-    if time_format == "days":
+    if time_format == "number":
+        return _plain_times(column, decimal)
+    if time_format == "days" and column.dtype.kind not in "mM":
         return np.round(DAY * to_numbers(column, decimal), 3)
-    if time_format:
-        text = as_text(column)
-        return _checked(text, _seconds(pd.to_datetime(text, format=time_format, errors="coerce", utc=True)))
+    if column.dtype.kind == "m":
+        return _seconds(column)
+    if column.dtype.kind != "M":
+        column = with_offsets(column) if time_format else spelled_out(with_offsets(column))
+    if (stamps := _stamps(column, time_format)) is not None:
+        if time_zone is not None:
+            return _seconds(in_zone(stamps, time_zone))
+        return without_clock_changes(_seconds(stamps), stamps.min().timestamp(), column.name)
+    if time_zone is not None and (pd.api.types.is_numeric_dtype(column) or not _are_texts_of_times(column)):
+        raise ValueError(f"time_zone needs dates, but column {column.name!r} has none")
     if column.dtype.kind in "iu":  # a count of nanoseconds has more digits than a float
         return to_numbers(column - column.min(), decimal)
-    if pd.api.types.is_numeric_dtype(column):
+    if pd.api.types.is_numeric_dtype(column) or not _are_texts_of_times(column):
         return _plain_times(column, decimal)
+    if _sample(column).str.fullmatch(ELAPSED).any():
+        return _checked(column, _seconds(pd.to_timedelta(as_text(column).str.replace(",", ""), errors="coerce")))
+    if _sample(column).str.fullmatch(DURATION).mean() > 0.5:
+        return _checked(column, _clock_seconds(Stamps(column)))
+    dated = _dated(Stamps(column), day_first)
+    seconds = _checked(column, _seconds(in_zone(dated, time_zone) if time_zone else dated))
+    return seconds if time_zone else without_clock_changes(seconds, dated.min().timestamp(), column.name)
+
+
+def _sample(column: pd.Series) -> pd.Series:
     sample = as_text(spread_sample(column.dropna()))
-    sample = sample[sample != ""]
-    if not sample.str.contains(r":|\d[-/ ]\w+[-/, ]+\d|\d\.\d\d?\.\d|[A-Za-z]{3} \d|\dT\d").mean() > 0.5:
-        return _plain_times(column, decimal)
-    if sample.str.match(r"\d{4}-?\d\d-?\d\d").mean() > 0.5:
-        text = as_text(column)
-        stamps = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
-        if stamps.notna().sum() >= (text != "").sum() - 2 and stamps.notna().any():
-            return _seconds(stamps)
-    parts, is_duration = Stamps(column), sample.str.fullmatch(DURATION).mean() > 0.5
-    return _checked(column, _clock_seconds(parts) if is_duration else _dated_seconds(parts, day_first))
+    return sample[sample != ""]
+
+
+def _are_texts_of_times(column: pd.Series) -> bool:
+    return bool(_sample(column).str.contains(r":|\d[-/ ]\w+[-/, ]+\d|\d\.\d\d?\.\d|[A-Za-z]{3} \d|\dT\d").mean() > 0.5)
+
+
+def _stamps(column: pd.Series, time_format: str | None) -> pd.Series | None:
+    """Timestamps, if they are there already, have a stated format or follow ISO 8601."""
+    if column.dtype.kind == "M":
+        return column
+    if time_format:
+        text = as_text(
+            column.astype("Int64") if column.dtype.kind == "f" and (column.dropna() % 1 == 0).all() else column
+        )
+        if re.fullmatch("(%[YymdHMS])+", time_format):  # as a number, it has lost its leading zeros
+            text = text.where(text == "", text.str.zfill(len(time_format) + 2 * ("Y" in time_format)))
+        stamps = pd.to_datetime(text, format=time_format, errors="coerce", utc=True)
+        _checked(text, _seconds(stamps))
+        return stamps
+    if pd.api.types.is_numeric_dtype(column) or not _are_texts_of_times(column):
+        return None
+    if not _sample(column).str.match(r"\d{4}-?\d\d-?\d\d").mean() > 0.5:
+        return None
+    text = as_text(column)
+    stamps = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
+    return stamps if stamps.notna().sum() >= (text != "").sum() - 2 and stamps.notna().any() else None
 
 
 def _plain_times(column: pd.Series, decimal: str | None) -> Array:
@@ -137,27 +177,49 @@ def _clock_seconds(stamps: Stamps) -> Array:
     return seconds
 
 
-def _dated_seconds(stamps: Stamps, day_first: bool | None) -> Array:
-    days = _days(stamps.dates, stamps.column.name) if day_first is None else _read_days(stamps.dates, day_first)
+def _dated(stamps: Stamps, day_first: bool | None) -> pd.Series:
     clocks = _parsed(stamps.clocks, CLOCKS) - pd.Timestamp("1900-01-01", tz="UTC")
     clocks = clocks.mask(stamps.clocks == "", pd.Timedelta(0))  # loggers often drop the clock at 0:00
-    whole = days[stamps.date] + clocks.dt.total_seconds().to_numpy()[stamps.clock]
-    return _seconds(pd.Series(pd.to_timedelta(whole, "s") + pd.to_timedelta(stamps.nanoseconds, "ns")))
+    within = clocks.dt.total_seconds().to_numpy()[stamps.clock]
+    whole = _days(stamps, within, day_first)[stamps.date] + within
+    return pd.Series(pd.to_datetime(whole, unit="s", utc=True) + pd.to_timedelta(stamps.nanoseconds // 1000, "us"))
 
 
-def _read_days(dates: pd.Series, day_first: bool) -> Array:
-    return _seconds(_parsed(dates, NUMERIC_DATES[day_first] + PLAIN_DATES))
+def _days(stamps: Stamps, within: Array, day_first: bool | None) -> Array:
+    """Each distinct date in seconds, by the order of day, month and year that reads most of them and runs on smoothly.
 
+    `within` is each row's time of day. Orders that give the same intervals are as good as one another.
+    """
+    readings = {}
+    for order, layouts in NUMERIC_DATES.items():
+        if day_first is None or (order == "dmy") == day_first:
+            dates = _parsed(stamps.dates, layouts + PLAIN_DATES)
+            readings[order] = (dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy()
+    fewest = min(np.isnan(each).sum() for each in readings.values())
+    readings = {order: days for order, days in readings.items() if np.isnan(days).sum() == fewest}
+    if np.isnan(first := next(iter(readings.values()))).all():
+        return first
+    # A log that runs through midnight shows which part of the date is the day.
+    turns = np.flatnonzero(np.diff(stamps.date))
+    overnight = turns[np.abs(np.abs(within[turns + 1] - within[turns]) - DAY) < DAY / 8]
 
-def _days(dates: pd.Series, name: object) -> Array:
-    """Either order will do if only one can be read, or if both give the same intervals."""
-    day, month = (_read_days(dates, first) for first in (True, False))
-    if np.isnan(day).sum() == np.isnan(month).sum() and not np.array_equal(day, month, equal_nan=True):
+    def breaks(days: Array) -> int:
+        return int((np.abs(days[stamps.date[overnight + 1]] - days[stamps.date[overnight]]) > 1.5 * DAY).sum())
+
+    def span(days: Array) -> float:
+        return float(np.nanmax(days) - np.nanmin(days))
+
+    readings = {order: days for order, days in readings.items() if breaks(days) == min(map(breaks, readings.values()))}
+    if len(readings) > 1 and "ymd" in readings:  # the year comes first only where the other orders make years of days
+        year_first = readings.pop("ymd")
+        readings = {"ymd": year_first} if 20 * span(year_first) < min(map(span, readings.values())) else readings
+    first, *others = readings.values()
+    if any(not np.array_equal(each - np.nanmin(each), first - np.nanmin(first), equal_nan=True) for each in others):
         raise ValueError(
-            f"dates such as {dates[np.isfinite(day)].iloc[-1]!r} in column {name!r} are ambiguous: the day or the "
-            "month may come first. Set day_first to true or false."
+            f"dates such as {stamps.dates[np.isfinite(first)].iloc[-1]!r} in column {stamps.column.name!r} are "
+            "ambiguous: the day or the month may come first. Set day_first to true or false."
         )
-    return month if np.isnan(month).sum() < np.isnan(day).sum() else day
+    return first
 
 
 def _parsed(text: pd.Series, layouts: Sequence[str]) -> pd.Series:

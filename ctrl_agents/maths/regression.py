@@ -2,8 +2,11 @@
 
 from itertools import combinations_with_replacement
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from ctrl_envs.checks import Array
 
 
 def monomial_table(variables: int, degree: int) -> Tensor:
@@ -39,3 +42,10 @@ def pseudo_inverse(gram: Tensor) -> Tensor:
 
 def least_squares(features: Tensor, targets: Tensor) -> Tensor:
     return pseudo_inverse(features.T @ features) @ (features.T @ targets)
+
+
+def polynomial_residuals(inputs: Array, target: Array, degree: int) -> Array:
+    """What the best polynomial of `inputs` leaves of `target`."""
+    centred = torch.as_tensor(inputs - inputs.mean(axis=0, dtype=np.float64))
+    features = monomials(centred, monomial_table(inputs.shape[1], degree))
+    return target - (features @ least_squares(features, torch.as_tensor(target))).numpy()

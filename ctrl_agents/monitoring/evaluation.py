@@ -1,7 +1,9 @@
 """Scores of an agent's greedy policy on an env."""
 
+from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -9,7 +11,7 @@ from scipy import stats
 
 from ctrl_agents.agent import Agent
 from ctrl_agents.core.env_info import plain_sde_env
-from ctrl_envs import episode_returns
+from ctrl_envs import SDEEnv, episode_returns
 from ctrl_envs.checks import Array, count
 
 MAX_EPISODE_STEPS = 1_000_000
@@ -50,28 +52,55 @@ def evaluate(
         episodes: By default 200 on an SDE env, where they run together, and 10 on any other.
         control_dt: How often the policy acts, on an SDE env. By default, the env's dt.
     """
-
-    def policy(obs: Array) -> Array:
-        return agent.act(obs, deterministic=True)
-
     if not isinstance(env, gym.Env):
         raise ValueError(f"evaluate needs a single Gymnasium env, got {env!r}")
     agent.require_fit(env)
     if sde := plain_sde_env(env):
-        control_dt = sde.dt if control_dt is None else control_dt
-        returns = episode_returns(sde, policy, 200 if episodes is None else episodes, control_dt=control_dt, seed=seed)
-        return Score(returns, control_dt, sde.errors(policy, agent.beta, control_dt) if agent.beta else {})
-    if control_dt not in (None, agent.dt):
+        return _on_sde(
+            agent, sde, 200 if episodes is None else episodes, sde.dt if control_dt is None else control_dt, seed
+        )
+    dt = agent.step_of(env)
+    if control_dt is not None and not np.isclose(control_dt, dt):
         raise ValueError("control_dt can be chosen only on an SDEEnv with no wrappers")
-    seeds = range(seed, seed + count("episodes", 10 if episodes is None else episodes))
-    return Score(np.array([_episode_return(agent, env, each) for each in seeds]), agent.dt)
+    returns, time, steps = [], 0.0, 0
+    for each in range(seed, seed + count("episodes", 10 if episodes is None else episodes)):
+        returns.append(0.0)
+        for length, step in enumerate(greedy_steps(agent, env, each), 1):
+            returns[-1], time, steps = returns[-1] + step.reward, time + (step.dt - dt), steps + 1
+            if length > MAX_EPISODE_STEPS:
+                raise ValueError(
+                    f"an episode ran past {MAX_EPISODE_STEPS:,} steps: wrap the env in gymnasium.wrappers.TimeLimit"
+                )
+    return Score(np.array(returns), dt + time / steps)
 
 
-def _episode_return(agent: Agent, env: gym.Env, seed: int) -> float:
-    obs, total = env.reset(seed=seed)[0], 0.0
-    for _ in range(MAX_EPISODE_STEPS):
-        obs, reward, terminated, truncated, _ = env.step(agent.act(obs, deterministic=True))
-        total += float(reward)
-        if terminated or truncated:
-            return total
-    raise ValueError(f"an episode ran past {MAX_EPISODE_STEPS:,} steps: wrap the env in gymnasium.wrappers.TimeLimit")
+def _on_sde(agent: Agent, env: SDEEnv, episodes: int, control_dt: float, seed: int) -> Score:
+    state = None
+
+    def policy(obs: Array) -> Array:
+        nonlocal state
+        action, state = agent.predict(obs, state, deterministic=True, dt=control_dt)
+        return action
+
+    returns = episode_returns(env, policy, episodes, control_dt=control_dt, seed=seed)
+    beta = agent.beta if not (agent.has_memory or env.sensors) else None  # the exact solutions take the whole state
+    return Score(returns, control_dt, env.errors(policy, beta, control_dt) if beta else {})
+
+
+class GreedyStep(NamedTuple):
+    obs: Any
+    action: Any
+    reward: float
+    dt: float
+
+
+def greedy_steps(agent: Agent, env: gym.Env, seed: int) -> Iterator[GreedyStep]:
+    """One episode of the greedy policy."""
+    obs, state, usual, ended = env.reset(seed=seed)[0], None, agent.step_of(env), False
+    dt = usual
+    while not ended:
+        seen = deepcopy(obs)
+        action, state = agent.predict(seen, state, deterministic=True, dt=dt if agent.has_memory else None)
+        obs, reward, terminated, truncated, info = env.step(action.copy()[()])
+        dt, ended = float(info.get("dt", usual)), terminated or truncated
+        yield GreedyStep(seen, action, float(reward), dt)

@@ -18,7 +18,7 @@ def record_pictures(agent: Agent, data: Transitions, env: gym.Env | None) -> Non
     """Draw over an SDE env's region of states, and otherwise over the range of the data."""
     sde = plain_sde_env(env)
     low, high = sde.region if sde else (data.obs.min(axis=0), data.obs.max(axis=0))
-    if len(low) > 2 or agent.logger.writer is None:
+    if len(low) > 2 or agent.has_memory or (sde and sde.sensors) or agent.logger.writer is None:
         return
     axes = [np.linspace(a, b, POINTS) for a, b in zip(low, high, strict=True)]
     state = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))

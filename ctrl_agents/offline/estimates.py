@@ -11,10 +11,10 @@ from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DivergenceError
 from ctrl_agents.learners.base import Learner, LearnerSpec
 from ctrl_agents.learners.linear.learner import LinearLearner
-from ctrl_agents.learners.networks.q_network import QNetwork
+from ctrl_agents.learners.networks.q_network import FastQNetwork
 from ctrl_agents.maths.regression import pseudo_inverse
 from ctrl_agents.offline.given_policy import GivenPolicy
-from ctrl_agents.offline.occupancy import UNBOUNDED, Occupancy
+from ctrl_agents.offline.simulator import UNBOUNDED
 from ctrl_agents.targets.affine_drift import AffineDrift
 from ctrl_agents.targets.derivative import DerivativeTarget
 from ctrl_agents.training.trainer import Trainer
@@ -45,33 +45,19 @@ class LinearEstimate:
     """The replicates are one Newton step from the estimate, so that thousands cost next to nothing."""
 
     def __init__(
-        self,
-        learner: LinearLearner,
-        policy: GivenPolicy,
-        data: Transitions,
-        start: Array,
-        resamples: int,
-        rng: np.random.Generator,
+        self, learner: LinearLearner, policy: GivenPolicy, data: Transitions, resamples: int, rng: np.random.Generator
     ) -> None:
         self.learner: Learner = learner
-        learner.analyse(data, rng, offline=True)
+        learner.analyse(data, rng, steps=0)
         self._space, equation = learner.project(data, rng)
         tensor = learner.units.tensor
         drift = learner.target.affine_drift if isinstance(learner.target, DerivativeTarget) else None
-        occupancy, is_exact = None, drift and policy.is_affine(self._space.obs.cpu().numpy())
-        # A polynomial cannot hold any other V everywhere. Fitted where the policy goes, its mean is still right,
-        # unless episodes end: the paths know of no ending.
-        if learner.options.basis == "polynomial" and not is_exact and not data.terminated.any():
-            occupancy = Occupancy(learner, policy, data, start, rng)
-            self._space.weigh_on(occupancy.states)
         mixture = policy.mixture(self._space.obs.cpu().numpy())
         terms = [tensor(share)[:, None] * learner.actions.terms(tensor(action)) for action, share in mixture]
         operator = self._space.policy(torch.stack(terms).sum(dim=0))
         if equation.growth(operator) >= 0:
             raise DivergenceError(UNBOUNDED)
         self._w = equation.evaluate(operator)
-        if occupancy:
-            self._w += self._space.constant(occupancy.cost_of_holding(self.value))
         learner.theta = equation.theta(self._w)
         usable = learner.target.usable(data)
         block = bootstrap_blocks(data)[usable]
@@ -109,12 +95,12 @@ class LinearEstimate:
         return self._shifts @ (psi.mean(dim=0, keepdim=True) if averaged else psi).T
 
 
-class PolicyNetwork(QNetwork):
+class PolicyNetwork(FastQNetwork):
     """A Q network whose V is the mean under a given policy, not the max."""
 
     def __init__(self, spec: LearnerSpec, policy: GivenPolicy) -> None:
         super().__init__(replace(spec, hyper=replace(spec.hyper, twin_q=False)))
-        self._policy, self._next_value = policy, self._sampled_value
+        self._policy = policy
 
     def _mean(self, out: Tensor, mixture: list[tuple[Array, Array]]) -> Tensor:
         tensor = self.units.tensor
@@ -123,7 +109,7 @@ class PolicyNetwork(QNetwork):
     def value(self, obs: Tensor) -> Tensor:
         return self._mean(self.outputs(obs), self._policy.mixture(obs.cpu().numpy()))
 
-    def _sampled_value(self, obs: Tensor) -> Tensor:
+    def next_value(self, obs: Tensor) -> Tensor:
         return self._mean(self.model.target(obs), self._policy.once(obs.cpu().numpy()))
 
 
@@ -135,8 +121,7 @@ class NetworkEstimate:
     ) -> None:
         def fitted(rows: Transitions) -> Learner:
             trainer = Trainer(PolicyNetwork(spec, policy), spec.rng)
-            trainer.analyse(rows)
-            trainer.begin_fit(steps)
+            trainer.begin_fit(rows, steps)
             for _ in trainer.offline(rows):
                 pass
             return trainer.learner

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Discrete
+from gymnasium.spaces import Box
 from scipy.spatial import KDTree
 
 from ctrl_agents.analysis.scaling import Scaling
@@ -26,11 +26,23 @@ class GivenPolicy:
         """Pairs of scaled actions and their probabilities at each state, from one call."""
         space, n = self._space, len(scaled_obs)
         answer = finite("the policy's output", self._function(self._scaling.user_obs(scaled_obs)))
-        if not (isinstance(space, Discrete) and space.n > 1 and answer.shape == (n, space.n)):
+        if not (
+            not isinstance(space, Box) and answer.shape == (n, self._scaling.choices) != (n, *(space.shape or (1,)))
+        ):
             return [(self._scaling.action(action_rows(space, answer, n)), np.ones(n))]
         if answer.min() < 0 or not np.allclose(answer.sum(axis=1), 1, atol=1e-4):
             raise ValueError("the policy's probabilities must be non-negative and sum to 1 in each row")
         return [(np.full(n, k), share) for k, share in enumerate((answer / answer.sum(axis=1, keepdims=True)).T)]
+
+    def draw(self, obs: Array, rng: np.random.Generator) -> Array:
+        """One action at each state, both in the user's units."""
+        actions, shares = map(np.array, zip(*self.once(self._scaling.obs(obs)), strict=True))
+        chosen = (
+            (shares.cumsum(axis=0) < rng.random(len(obs))).sum(axis=0).clip(max=len(shares) - 1)
+            if len(shares) > 1
+            else 0
+        )
+        return self._scaling.user_action(actions[chosen, np.arange(len(obs))])
 
     def mixture(self, scaled_obs: Array) -> list[tuple[Array, Array]]:
         """The same from many calls, if two calls differ."""

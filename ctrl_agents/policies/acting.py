@@ -1,54 +1,117 @@
-"""The acting side of an agent: the greedy policy, with or without exploration."""
+"""The acting side of an agent: the greedy policy, with its memory, and with or without exploration."""
 
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from ctrl_agents.core.spaces import env_actions
+from ctrl_agents.data.recorder import Step
 from ctrl_agents.policies.exploration import Explorer
 from ctrl_agents.policies.q_function import QFunction
-from ctrl_envs.checks import Array
+from ctrl_agents.training.progress import Progress
+from ctrl_envs.checks import Array, finite
 
 
-class Acting(QFunction):
-    def __init__(self, observation_space: gym.Space, action_space: gym.Space, dt: float, seed: int) -> None:
-        super().__init__(observation_space, action_space)
-        self.dt, self.seed = dt, seed
-        # Separate streams, so that a call to `predict` changes neither what is played nor what is learned.
-        self._rng, self._acting, self._predicting = np.random.default_rng(seed).spawn(3)
-        self._explorer = Explorer(self.action_space, dt, self._acting)
+class Acting:
+    """`playing` and `predicting` are separate streams, so that `predict` changes nothing that is played."""
+
+    def __init__(
+        self, q: QFunction, progress: Progress, playing: np.random.Generator, predicting: np.random.Generator
+    ) -> None:
+        self._q, self._progress, self._predicting = q, progress, predicting
+        self._explorer = Explorer(q.action_space, q.dt, playing)
+        self._state: Array | None = None  # the memory's
+        self._step: Step | None = None  # observed since the last action
+        self._acted_on: tuple[Any, Array] | None = None  # the last action's observation, and a copy of it
 
     @property
     def exploration_rate(self) -> float:
-        """The share of time that `act` now gives to random actions."""
-        raise NotImplementedError
+        if not (learner := self._progress.learner):
+            return 1.0
+        final = learner.options.exploration or 0.0
+        return final if learner.explores else self._progress.schedule.exploration_rate(self._progress.updates, final)
 
-    def act(self, obs: Any, deterministic: bool = False) -> Any:
-        """An action that the env accepts, or a batch of them for a vector env. Explores unless deterministic."""
-        rows, single = self._rows(obs)
+    def act(self, obs: Any, deterministic: bool) -> Any:
+        rows, single = self._q.rows(obs)
+        inputs, self._acted_on = self._recall(rows), (obs, rows)
         if deterministic:
-            action = self._greedy(rows)
-        elif self._learner is None:
-            action = self._explorer.wander(len(rows))
+            action = self._q.greedy(inputs)
+        elif learner := self._progress.learner:
+            action = self._explore(self._explorer, inputs, learner.hyper.stride)
         else:
-            action = self._explore(self._explorer, rows, self._learner.hyper.stride)
-        action = env_actions(self.action_space, action)
+            action = self._explorer.wander(len(rows))
+        action = env_actions(self._q.action_space, action)
+        self._state = self._holding(self._state, action)
         return action[0] if single else action
 
-    def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
-    ) -> tuple[Array, None]:
-        """`(action, None)` for one observation or a batch, as in Stable-Baselines3. Calls are independent."""
-        rows, single = self._rows(observation)
+    def predict(self, obs: Any, state: Any, episode_start: Any, deterministic: bool, dt: Any) -> tuple[Array, Any]:
+        rows, single = self._q.rows(obs)
+        if dt is not None and ((dt := finite("dt", dt)).size not in (1, len(rows)) or dt.min() <= 0):
+            raise ValueError(f"dt must be > 0, with one number in all or for each observation; got {dt}")
+        state, inputs = self._q.recall(rows, state, episode_start, dt)
         if deterministic:
-            action = self._greedy(rows)
+            action = self._q.greedy(inputs)
         else:
-            explorer = Explorer(self.action_space, self.dt, self._predicting)
-            action = self._explore(explorer, rows, self.dt) if self._learner else explorer.uniform(len(rows))
-        action = env_actions(self.action_space, action)
-        return (action[0, ...] if single else action), None
+            explorer = Explorer(self._q.action_space, self._q.dt, self._predicting)
+            action = (
+                self._explore(explorer, inputs, self._q.dt) if self._progress.learner else explorer.uniform(len(rows))
+            )
+        action = env_actions(self._q.action_space, action)
+        return (action[0, ...] if single else action), self._holding(state, action)
 
-    def _explore(self, explorer: Explorer, rows: Array, stride: float) -> Array:
-        spread = self._trained().hyper.scaling.action_scale
-        return explorer.perturb(self._greedy(rows), self.exploration_rate, stride, spread)
+    def _recall(self, rows: Array) -> Array:
+        """Move `act`'s own memory on. An episode begins where one ended, or where the env is not where it was left."""
+        step, self._step = self._step, None
+        if not self._q.memory:
+            return rows
+        fresh, dt = None, None
+        if self._state is not None and len(self._state) != len(rows):
+            self._state = None
+        elif step and len(step.obs) == len(rows):
+            fresh, dt = step.ended | ~step.real | (step.next_obs != rows).any(axis=1), step.dt
+        self._state, inputs = self._q.recall(rows, self._state, fresh, dt)
+        return inputs
+
+    def _holding(self, state: Array | None, action: Array) -> Array | None:
+        memory = self._q.memory
+        return memory.write(state, action.astype(np.float64)) if memory and state is not None else None
+
+    def _explore(self, explorer: Explorer, inputs: Array, stride: float) -> Array:
+        learner = self._progress.trained()
+        scaling, share = learner.hyper.scaling, self.exploration_rate
+        if not learner.explores or learner.options.exploration == 0:
+            return explorer.perturb(self._q.greedy(inputs), share, stride, scaling.action_scale)
+        drawn = learner.sample_rows(learner.inputs(inputs), explorer.held_noise(len(inputs), stride))
+        return explorer.with_bursts(scaling.user_action(drawn), share, stride)
+
+    def copy_of(self, obs: Any) -> Array | None:
+        """The rows that `obs` held when it was last acted on, if it was."""
+        return self._acted_on[1] if self._acted_on and self._acted_on[0] is obs else None
+
+    def observed(self, step: Step) -> None:
+        """The memory follows what really happened, whoever chose the action."""
+        if self._q.memory:
+            if self._acted_on is None:
+                self._recall(step.obs)
+            if self._state is not None and len(self._state) == len(step.obs):
+                self._state = self._holding(self._state, step.action)
+        self._step, self._acted_on = step, None
+        self._explorer.dt = self._q.dt if step.dt is None else float(step.dt.sum()) / len(step.dt)
+
+    def reset(self) -> None:
+        self._state = self._step = self._acted_on = None
+
+    def state(self) -> dict[str, Any]:
+        """Of the episode under way."""
+        return {"memory": self._state, "step": self._step and self._step._asdict(), "dt": self._explorer.dt}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._state, self._step, self._explorer.dt = (
+            state["memory"],
+            state["step"] and Step(**state["step"]),
+            state["dt"],
+        )
+
+    @property
+    def explorer(self) -> Explorer:
+        return self._explorer

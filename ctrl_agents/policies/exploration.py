@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from ctrl_envs.actions import ActionSpace
+from ctrl_envs.actions import ActionSpace, all_actions
 from ctrl_envs.behaviour import CorrelatedNoise
 from ctrl_envs.checks import Array
 
@@ -18,14 +18,16 @@ class Explorer:
     NOISE = 0.1  # of half the action's range
 
     def __init__(self, space: ActionSpace, dt: float, rng: np.random.Generator) -> None:
-        self._space, self._dt, self._rng = space, dt, rng
+        self._space, self.dt, self._rng = space, dt, rng
         self._half_range: Array | None = None
         if isinstance(space, Box) and space.is_bounded():
             self._half_range = space.high.ravel() / 2 - space.low.ravel() / 2
+        self._choices = np.zeros(0) if isinstance(space, Box) else all_actions(space)
         self._noise = CorrelatedNoise()
         self._held = np.zeros(0)
         self._remaining = np.zeros(0, np.int64)  # steps left in each env copy's burst
         self._steps = 0
+        self._held_noise, self._noise_age = np.zeros((0, 0)), 0.0
 
     def wander(self, n: int) -> Array:
         """Random actions for a system whose time scale is not known yet: held for times of every scale."""
@@ -42,13 +44,25 @@ class Explorer:
         """
         if share == 0:
             return greedy
-        space, ending = self._space, min(1.0, self._dt / stride)
-        if isinstance(space, Box):
+        if isinstance(self._space, Box):
             self._noise.correlation_time = stride
             size = self.NOISE * (spread if self._half_range is None else self._half_range)
-            greedy = greedy + size * self._noise.sample(greedy.shape, self._dt, self._rng)
+            greedy = greedy + size * self._noise.sample(greedy.shape, self.dt, self._rng)
             if self._half_range is None:
                 return greedy
+        return self.with_bursts(greedy, share, stride)
+
+    def held_noise(self, n: int, stride: float) -> Array:
+        """Standard normal noise on a Box, drawn anew once in each `stride`."""
+        self._noise_age += self.dt
+        if len(self._held_noise) != n or self._noise_age + 0.5 * self.dt > stride:
+            self._held_noise, self._noise_age = self._rng.standard_normal((n, math.prod(self._space.shape or ()))), 0.0
+        return self._held_noise
+
+    def with_bursts(self, greedy: Array, share: float, stride: float) -> Array:
+        if share == 0:
+            return greedy
+        ending = min(1.0, self.dt / stride)
         chance = share * ending / (1 - share + share * ending)
         self._start_bursts(len(greedy), chance, lambda k: self._rng.geometric(ending, k))
         if np.count_nonzero(self._remaining):
@@ -68,7 +82,7 @@ class Explorer:
     def uniform(self, n: int) -> Array:
         space = self._space
         if not isinstance(space, Box):
-            return space.start + self._rng.integers(space.n, size=n)
+            return self._choices[self._rng.integers(len(self._choices), size=n)]
         if self._half_range is None:
             raise ValueError(
                 f"cannot explore the unbounded action space {space} with no data: give it bounds (with "
@@ -77,8 +91,9 @@ class Explorer:
         return self._rng.uniform(space.low.ravel(), space.high.ravel(), (n, space.low.size))
 
     def state(self) -> dict[str, Any]:
-        return {"held": self._held, "remaining": self._remaining, "steps": self._steps, "noise": self._noise.last}
+        bursts = {"held": self._held, "remaining": self._remaining, "steps": self._steps}
+        return {**bursts, "noise": self._noise.last, "held_noise": self._held_noise, "noise_age": self._noise_age}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._held, self._remaining, self._steps = state["held"], state["remaining"], state["steps"]
-        self._noise.last = state["noise"]
+        self._noise.last, self._held_noise, self._noise_age = state["noise"], state["held_noise"], state["noise_age"]

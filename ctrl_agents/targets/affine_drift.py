@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import linalg
 from torch import Tensor
 
 from ctrl_agents.analysis.scaling import Rows
@@ -22,10 +23,56 @@ MAX_TERMS = 500
 
 class AffineDrift(LinearDrift):
     is_affine = False
+    _flow: Array | None = None  # the weights of the continuous-time drift, where they are known
+    _diffusing: Array | float = 1.0  # the part of each residual that is not sensor noise
 
-    def fit(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
-        self.is_affine = offline and not self._is_curved(self._scaling.rows(data.subset(30_000, rng)))
-        super().fit(data, rng, offline=offline)
+    def fit(self, data: Transitions, rng: np.random.Generator, *, steps: int | None) -> None:
+        self.is_affine = self._hyper.affine_model or (
+            steps is not None and not self._is_curved(self._scaling.rows(data.subset(30_000, rng)))
+        )
+        self._flow, self._diffusing = None, 1.0
+        if self._hyper.affine_model and not self._hyper.memory and data.links.are_trajectories:
+            self._fit_with_instruments(data)
+        else:
+            super().fit(data, rng, steps=steps)
+        if self.is_affine and self._hyper.exact_flow:
+            self._flow = continuous(
+                self._weights.cpu().numpy(), float((data.intervals**2).sum() / data.intervals.sum())
+            )
+
+    def flow(self, obs: Array, action: Array) -> Array:
+        """The drift at the start of a step. A call gives its mean over the step."""
+        return self(obs, action) if self._flow is None else self._scaling.affine_inputs(obs, action) @ self._flow
+
+    def diffusion(self, residual: Array) -> Array:
+        return residual * self._diffusing
+
+    def _fit_with_instruments(self, data: Transitions) -> None:
+        """A reading's error is in both the state and its increment, so let the reading before stand in for it."""
+        earlier = np.flatnonzero(data.links.ahead)[:1_000_000]
+        before, rows = (self._scaling.rows(data[index]) for index in (earlier, data.links.following(earlier)))
+        smooth = ~(before.jump | rows.jump)
+        before, rows, earlier = before.take(smooth), rows.take(smooth), earlier[smooth]
+        x, past = (self._scaling.affine_inputs(each.obs, each.action) for each in (rows, before))
+        # A controller passes that error on to the action. Take out whatever the action owes to the reading's surprise.
+        surprise = before.step - past @ np.linalg.lstsq(past, before.step, rcond=None)[0]
+        instruments = np.hstack(
+            [
+                past[:, : 1 + rows.obs.shape[1]],
+                rows.action - surprise @ np.linalg.lstsq(surprise, rows.action, rcond=None)[0],
+            ]
+        )
+        weights = np.linalg.lstsq(instruments.T @ (x * rows.dt[:, None]), instruments.T @ rows.step, rcond=1e-11)[0]
+        self._weights = self._units.tensor(weights)
+        # Over k steps diffusion adds up k times, and the sensor's error only once.
+        residual, k = (
+            rows.step - rows.dt[:, None] * (x @ weights),
+            int(np.clip(self._hyper.stride / self._scaling.dt, 2, 100)),
+        )
+        sums, unbroken = residual.cumsum(axis=0), earlier[k:] - earlier[:-k] == k * int(np.median(np.diff(earlier)))
+        if unbroken.any():
+            ratio = ((sums[k:] - sums[:-k])[unbroken] ** 2).mean(axis=0) / (residual**2).mean(axis=0).clip(1e-300)
+            self._diffusing = np.sqrt(((ratio - 1) / (k - 1)).clip(0, 1))
 
     def inputs(self, obs: Array, action: Array) -> Tensor:
         return self._units.tensor(self._scaling.affine_inputs(obs, action))
@@ -52,11 +99,21 @@ class AffineDrift(LinearDrift):
         return bool((significant & (best_unseen < plain_unseen)).any())
 
     def state(self) -> dict[str, Any]:
-        return {**super().state(), "affine": self.is_affine}
+        return {**super().state(), "affine": self.is_affine, "flow": self._flow, "diffusing": self._diffusing}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        self.is_affine = state["affine"]
+        self.is_affine, self._flow, self._diffusing = state["affine"], state.get("flow"), state.get("diffusing", 1.0)
+
+
+def continuous(weights: Array, dt: float) -> Array | None:
+    """The drift whose exact step of `dt` is the fitted one. None if a mode dies or turns too fast for `dt` to show."""
+    d, step = weights.shape[1], np.eye(len(weights))
+    step[:, 1 : 1 + d] += dt * weights
+    modes = np.linalg.eigvals(step)
+    if np.abs(modes).min() < 0.05 or np.abs(np.angle(modes)).max() > 2.5:
+        return None
+    return linalg.logm(step).real[:, 1 : 1 + d] / dt
 
 
 def _squared_errors(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:

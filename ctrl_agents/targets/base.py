@@ -1,5 +1,6 @@
 """What all targets share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,12 @@ from ctrl_agents.maths.residual import Function
 from ctrl_envs.checks import Array
 
 Batch = dict[str, Tensor]
+
+
+def mean_over_actions(function: Callable[[Tensor], Tensor], batch: Batch) -> Tensor:
+    """A function of each row's action. Where a row is a window, its mean over the window, if it is quadratic."""
+    action, offset = batch["action"], batch.get("action_offset")
+    return function(action) if offset is None else 0.5 * (function(action + offset) + function(action - offset))
 
 
 @dataclass(frozen=True)
@@ -48,8 +55,8 @@ class Target:
         """The positions of the rows that a batch can be made from."""
         return np.arange(len(data))
 
-    def analyse(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
-        """Fit whatever the target needs from the data as a whole."""
+    def analyse(self, data: Transitions, rng: np.random.Generator, *, steps: int | None) -> None:
+        """Fit whatever the target needs from the data as a whole: for a fit of so many `steps`, or else online."""
 
     def partial_fit(self, rows: Rows) -> None:
         """Keep that fit current, from a fresh sample of a growing buffer."""

@@ -60,9 +60,9 @@ class DerivativeTarget(Target):
         drift = self._drift
         return drift if isinstance(drift, AffineDrift) and drift.is_affine else None
 
-    def analyse(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+    def analyse(self, data: Transitions, rng: np.random.Generator, *, steps: int | None) -> None:
         if self._drift:
-            self._drift.fit(data, rng, offline=offline)
+            self._drift.fit(data, rng, steps=steps)
 
     def partial_fit(self, rows: Rows) -> None:
         if self._drift:
@@ -89,7 +89,9 @@ class DerivativeTarget(Target):
 
     def _increments(self, data: Transitions, index: Array, rows: Rows) -> Increments:
         noise = self._noise(rows)
-        step = rows.step - noise if self.affine_drift else rows.step
+        step = rows.step
+        if drift := self.affine_drift:
+            step, noise = rows.dt[:, None] * drift.flow(rows.obs, rows.action), drift.diffusion(noise)
         return Increments(step[:, None], noise[:, None], 1 / rows.dt[:, None])
 
     def _noise(self, rows: Rows) -> Array:

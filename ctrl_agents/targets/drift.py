@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.analysis.scaling import Rows, Scaling
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.heads.network import Adam, Network
+from ctrl_agents.heads.mlp import MLP, FastMLP
+from ctrl_agents.heads.network import Adam
 from ctrl_agents.maths.regression import pseudo_inverse
 from ctrl_agents.targets.base import Units
 from ctrl_envs.checks import Array
@@ -25,7 +27,7 @@ class Drift:
     def __call__(self, obs: Array, action: Array) -> Array:
         raise NotImplementedError
 
-    def fit(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+    def fit(self, data: Transitions, rng: np.random.Generator, *, steps: int | None) -> None:
         raise NotImplementedError
 
     def partial_fit(self, rows: Rows) -> None:
@@ -41,13 +43,9 @@ class Drift:
 class LinearDrift(Drift):
     """Least squares on a basis."""
 
-    def __init__(self, basis: Callable[[Tensor, Tensor], Tensor], scaling: Scaling, units: Units) -> None:
-        self._basis, self._scaling, self._units = basis, scaling, units
+    def __init__(self, basis: Callable[[Tensor, Tensor], Tensor], hyper: Hyperparameters, units: Units) -> None:
+        self._basis, self._hyper, self._scaling, self._units = basis, hyper, hyper.scaling, units
         self._weights = units.like.new_zeros(0)
-
-    @property
-    def is_fitted(self) -> bool:
-        return len(self._weights) > 0
 
     def _features(self, obs: Array, action: Array) -> Tensor:
         return self._basis(self._units.tensor(obs), self._units.tensor(action))
@@ -55,9 +53,9 @@ class LinearDrift(Drift):
     def __call__(self, obs: Array, action: Array) -> Array:
         return (self._features(obs, action) @ self._weights).cpu().numpy()
 
-    def fit(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+    def fit(self, data: Transitions, rng: np.random.Generator, *, steps: int | None) -> None:
         gram = moment = self._units.like.new_zeros(())
-        for chunk in data.subset(1_000_000 if offline else 20_000, rng).chunks(CHUNK):
+        for chunk in data.subset(20_000 if steps is None else 1_000_000, rng).chunks(CHUNK):
             rows = self._scaling.rows(chunk)
             features = self._features(rows.obs, rows.action)
             smooth = features * self._units.tensor(~rows.jump)[:, None]
@@ -77,12 +75,13 @@ class NetworkDrift(Drift):
 
     BATCH, RATE = 512, 1e-2
     OFFLINE_ROUNDS, ONLINE_ROUNDS = 100, 30  # of 20 batches each
+    STEPS_PER_ROUND = 80  # a short fit of Q has no use for a long one of the drift
 
     def __init__(self, scaling: Scaling, stride: float, units: Units, rng: np.random.Generator) -> None:
         self._scaling, self._units, self._speed = scaling, units, 0.5 / stride
         d = len(scaling.obs_mean)
         sizes = [d + (scaling.choices or len(scaling.action_mean)), 64, 64, d]
-        self._optimiser = Adam(Network.random(sizes, rng, units.like))
+        self._optimiser = Adam(FastMLP(MLP(sizes, rng, units.like)))
 
     def _inputs(self, obs: Array, action: Array) -> Array:
         return np.concatenate([obs, self._scaling.action_inputs(action)], axis=1, dtype=np.float32)
@@ -90,10 +89,12 @@ class NetworkDrift(Drift):
     def __call__(self, obs: Array, action: Array) -> Array:
         return self._optimiser.network.of_array(self._inputs(obs, action)) * np.float64(self._speed)
 
-    def fit(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
-        if self._optimiser.steps and not offline:
+    def fit(self, data: Transitions, rng: np.random.Generator, *, steps: int | None) -> None:
+        if self._optimiser.steps and steps is None:
             return  # `partial_fit` takes over
-        rounds = self.OFFLINE_ROUNDS if offline else self.ONLINE_ROUNDS
+        rounds = (
+            self.ONLINE_ROUNDS if steps is None else min(self.OFFLINE_ROUNDS, max(10, steps // self.STEPS_PER_ROUND))
+        )
         for done in range(rounds):
             rows = self._scaling.rows(data[rng.integers(len(data), size=20 * self.BATCH)])
             self._descend(rows, self.RATE * (1 - done / rounds))
@@ -107,7 +108,7 @@ class NetworkDrift(Drift):
         columns = map(self._units.tensor, (self._inputs(rows.obs, rows.action), rates, weights))
         for inputs, rate, weight in zip(*(column.split(self.BATCH) for column in columns), strict=True):
             fitted, tape = self._optimiser.network.record(inputs)
-            self._optimiser.step(tape, (fitted - rate) * weight, learning_rate)
+            self._optimiser.step(self._optimiser.network.backward(tape, (fitted - rate) * weight), learning_rate)
 
     def state(self) -> dict[str, Any]:
         return self._optimiser.state()

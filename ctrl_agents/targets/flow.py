@@ -47,9 +47,9 @@ class FlowTarget(Target):
     def _step(self) -> Step:
         return self._steps[self._stretched]
 
-    def analyse(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
-        self._stretched = not np.allclose(data.dt, self.hyper.tau, rtol=1e-6, atol=0)
-        self._step.analyse(data, rng, offline=offline)
+    def analyse(self, data: Transitions, rng: np.random.Generator, *, steps: int | None) -> None:
+        self._stretched = self.hyper.affine_model or not np.allclose(data.dt, self.hyper.tau, rtol=1e-6, atol=0)
+        self._step.analyse(data, rng, steps=steps)
 
     def partial_fit(self, rows: Rows) -> None:
         self._step.partial_fit(rows)

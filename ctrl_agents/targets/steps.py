@@ -27,7 +27,7 @@ class Step:
     def __init__(self, hyper: Hyperparameters) -> None:
         self._tau = hyper.tau
 
-    def analyse(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+    def analyse(self, data: Transitions, rng: np.random.Generator, *, steps: int | None) -> None:
         """Fit whatever the step needs from the data as a whole."""
 
     def partial_fit(self, rows: Rows) -> None:
@@ -63,8 +63,8 @@ class AlongFlow(Step):
         super().__init__(hyper)
         self._drift, self._events, self._signs = drift, events, np.array(signs)
 
-    def analyse(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
-        self._drift.fit(data, rng, offline=offline)
+    def analyse(self, data: Transitions, rng: np.random.Generator, *, steps: int | None) -> None:
+        self._drift.fit(data, rng, steps=steps)
         self._events.find(data, self._drift, rng)
 
     def partial_fit(self, rows: Rows) -> None:

@@ -20,28 +20,36 @@ class Player(Protocol):
 
     def update(self) -> None: ...
 
+    def reset(self) -> None: ...
+
+    @property
+    def num_timesteps(self) -> int: ...
+
 
 class Interaction:
     def __init__(self, env: AnyEnv, rng: np.random.Generator) -> None:
         self.env, self._rng = env, rng
-        self._seeded = False
+        self.seeded = False
         self._obs: Any = None
         self._left_at: Any = None  # the SDE env's own record of where the last run stopped
 
-    def run(self, player: Player, episodes: Episodes) -> Generator[None, None, None]:
-        """Act, observe and update without end. Yields after each step of the env."""
+    def run(self, player: Player, episodes: Episodes, until: int) -> Generator[None, None, None]:
+        """Act, observe and update until the player has that many steps. Yields after each step of the env."""
+        if player.num_timesteps >= until:
+            return
         env, sde = self.env, plain_sde_env(self.env)
         # Someone may have used the env since the last run. Only our own envs can show that nobody has.
         if sde is None or self._left_at is None or sde.snapshot() != self._left_at:
-            self._obs = env.reset(seed=None if self._seeded else int(self._rng.integers(2**31)))[0]
-            self._seeded = True
+            self._obs = env.reset(seed=None if self.seeded else int(self._rng.integers(2**31)))[0]
+            self.seeded = True
             episodes.abandon()
+            player.reset()
         by_hand = autoreset_mode(env) is AutoresetMode.DISABLED
         try:
-            while True:
-                obs = deepcopy(self._obs)  # an env may write its next observation into the same array
+            while player.num_timesteps < until:
+                obs = _copied(self._obs)  # an env may write its next observation into the same array
                 action = player.act(obs)
-                self._obs, reward, terminated, truncated, info = env.step(action)
+                self._obs, reward, terminated, truncated, info = env.step(_copied(action))  # or rescale it in place
                 player.observe(obs, action, reward, self._obs, terminated, truncated, info)
                 if not isinstance(env, VectorEnv):
                     if terminated or truncated:
@@ -56,9 +64,13 @@ class Interaction:
     def state(self) -> dict[str, Any] | None:
         """Where the env stands, if it is one whose state can be saved."""
         sde = plain_sde_env(self.env)
-        return sde.snapshot() if sde and self._seeded else None
+        return sde.snapshot() if sde and self.seeded else None
 
     def restore(self, state: dict[str, Any] | None) -> None:
         if state and (sde := plain_sde_env(self.env)):
             self.env.reset()
-            self._obs, self._left_at, self._seeded = sde.resume(state), state, True
+            self._obs, self._left_at, self.seeded = sde.resume(state), state, True
+
+
+def _copied(item: Any) -> Any:
+    return item.copy() if isinstance(item, np.ndarray | np.generic) else deepcopy(item)

@@ -1,36 +1,46 @@
-"""When an online agent starts to learn and how often it updates, both in physical time."""
+"""When an online agent starts to learn, how often it updates and how much it explores, all in physical time."""
 
 from dataclasses import dataclass
 
-WARM_UP = 250  # strides of random play before the first update
-UPDATES_PER_STRIDE = 2
+from ctrl_envs.checks import Array
+
 MAX_BACKLOG = 256  # updates in one call
+EXPLORATION_UPDATES = 2000  # over which the share of random play falls from 1
 
 
 @dataclass
 class Schedule:
-    rows_needed: int
+    rows_needed: int  # before the next look at the buffer as a whole
     timesteps: int = 0
     offline_steps: int = 0
-    updated_at: int = 0  # `timesteps` when updates were last due
+    fresh_time: float = 0.0  # observed since updates were last due
     owed: float = 0.0
+    exploration_decays: bool = True
+    hidden_state_test_at: int = 0  # the `timesteps` of the next test, or −1 if there is none to come
 
-    def warmed_up(self, rows: int, stride_steps: float, capacity: int) -> bool:
-        """Whether the buffer spans enough of the time scale that it shows. If not, plan the next look."""
-        needed = min(WARM_UP * stride_steps, capacity)
+    def warmed_up(self, rows: int, needed: float, capacity: int) -> bool:
+        """Whether the buffer has the rows that its own time scale calls for. If not, set the next look."""
+        needed = min(needed, capacity)
         if rows < needed:
             self.rows_needed = min(int(min(needed, 1.5 * rows)) + 1, capacity)
         return rows >= needed
 
-    def take_fresh(self) -> int:
-        """The steps observed since the last call."""
-        fresh, self.updated_at = self.timesteps - self.updated_at, self.timesteps
+    def count(self, copies: int, dt: float | Array) -> None:
+        """One step of each copy of the env."""
+        self.timesteps += copies
+        self.fresh_time += copies * dt if isinstance(dt, float) else float(dt.sum())
+
+    def take_fresh_time(self) -> float:
+        fresh, self.fresh_time = self.fresh_time, 0.0
         return fresh
 
-    def updates_due(self, fresh: int, dt: float, stride: float, interval: float | None) -> int:
-        """The updates that `fresh` steps earn, or one if there are none."""
-        earned = fresh * dt / (interval or max(dt, stride / UPDATES_PER_STRIDE))
-        self.owed += min(earned, MAX_BACKLOG) if fresh else 1
+    def updates_due(self, fresh_time: float, interval: float) -> int:
+        """The updates that this much new experience earns, or one if there is none."""
+        self.owed += min(fresh_time / interval, MAX_BACKLOG) if fresh_time else 1
         due = int(self.owed + 1e-9)
         self.owed -= due
         return due
+
+    def exploration_rate(self, updates: int, final: float) -> float:
+        falling = 1 - updates / EXPLORATION_UPDATES if self.exploration_decays and not self.offline_steps else 0.0
+        return max(falling, final)

@@ -1,13 +1,12 @@
 """The one way in which every learner is fed: batches, step-size schedules and counters."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 
-from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.learners.base import Learner
 from ctrl_agents.targets.base import Batch
@@ -19,26 +18,29 @@ BLOCK_ROWS = 8192  # rows are drawn and prepared for many batches at once, which
 class Trainer:
     ANALYSE_EVERY = 512  # updates; less often once the buffer is large
     REUSE, POOL_SAMPLES = 4, 8  # online, a prepared row is drawn about 4 times over 8 blocks
-    OFFLINE_TARGET_RATE, ONLINE_TARGET_RATE = 0.05, 0.02
-    AVERAGED = 1000  # online, the policy averages the weights of the last tenth of the updates, up to this many
-    SETTLING = 2000  # online, the step size falls like 1/√t after this many updates
+    OFFLINE_TARGET_RATE = 0.05
 
     def __init__(self, learner: Learner, rng: np.random.Generator) -> None:
         self.learner, self._rng = learner, rng
-        self._batch_size = learner.options.batch_size or 0
-        self._per_block = max(1, BLOCK_ROWS // self._batch_size)
         self.updates = 0
         self.planned = self.remaining = 0  # updates of the current fit
         self.lr_factor = 1.0
-        self._online_updates = 0
-        self._next_analysis = 0
+        self.next_analysis = 0
         self._pool: Batch = {}
         self._pending: list[Batch] = []
 
-    def _prepare(self, data: Transitions, index: Array, *, track: bool = False) -> Batch:
+    @property
+    def _batch_size(self) -> int:
+        return self.learner.options.batch_size or 0
+
+    @property
+    def _per_block(self) -> int:
+        return max(1, BLOCK_ROWS // self._batch_size)
+
+    def _prepare(self, data: Transitions, index: Array, *, refit: bool = False) -> Batch:
         rows = self.learner.hyper.scaling.rows(data[index])
         self.learner.update_statistics(rows)
-        if track:
+        if refit:
             self.learner.target.partial_fit(rows)
         return self.learner.target.prepare(data, index, rows)
 
@@ -48,23 +50,26 @@ class Trainer:
 
     def _step(self, batch: Batch, lr_factor: float, target_rate: float, averaging: float) -> None:
         self.lr_factor = lr_factor
-        self.learner.update(batch, lr_factor)
-        self.learner.update_targets(target_rate, averaging)
+        with torch.inference_mode(not self.learner.uses_autograd):
+            self.learner.update(batch, lr_factor)
+            self.learner.update_targets(target_rate, averaging)
         self.updates += 1
 
-    def analyse(self, data: Transitions) -> None:
-        """Turn to a fixed data set."""
+    def analyse(self, data: Transitions, steps: int = 0) -> None:
+        """Turn to a fixed data set, for a fit of so many updates."""
         self.learner.target.usable(data)  # refuses unsuitable data before anything changes
-        self.learner.analyse(data, self._rng, offline=True)
-        self._pool, self._pending, self._next_analysis = {}, [], 0
+        self.learner.analyse(data, self._rng, steps=steps)
+        self._pool, self._pending, self.next_analysis = {}, [], 0
 
-    def begin_fit(self, steps: int | None) -> None:
+    def begin_fit(self, data: Transitions, steps: int | None) -> None:
         """Schedule `steps` updates. Without a number: the rest of a fit that was stopped, or else the default."""
+        planned = steps or (self.planned if self.remaining else self.learner.default_steps)
+        self.analyse(data, planned)
         if steps or not self.remaining:
-            self.planned = self.remaining = steps or self.learner.default_steps
+            self.planned = self.remaining = planned
 
     def offline(self, data: Transitions) -> Iterator[None]:
-        """Take the planned updates on studied data, with a step size that falls to 0. Yields after each."""
+        """Take the planned updates on analysed data, with a step size that falls to 0. Yields after each."""
         for block in self._blocks(data, self.remaining):
             for batch in self._split(block):
                 averaging = 1 / max(1, int(self.learner.averaged_tail * self.planned) - self.remaining + 1)
@@ -93,38 +98,44 @@ class Trainer:
         )
         return {name: column.index_select(0, index) for name, column in table.items()}
 
-    def online(self, buffer: ReplayBuffer) -> None:
-        """Take one update on a buffer that is still growing."""
+    def online(self, buffer: Callable[[], Transitions], newest: int) -> None:
+        """Take one update on a buffer that is still growing, whose last row is at `newest`."""
         if not self._pending:
-            self._renew_pool(buffer.view())
+            self._renew_pool(buffer(), newest)
             self._pending = self._split(self._draw(self._pool))
-        lr_factor = 1 / math.sqrt(1 + self._online_updates / self.SETTLING)
-        averaging = 1 / min(1 + self._online_updates / 10, self.AVERAGED)
-        self._step(self._pending.pop(), lr_factor, self.ONLINE_TARGET_RATE, averaging)
-        self._online_updates += 1
+        learner = self.learner  # the updates of an earlier fit count too, or its result would be shaken up
+        lr_factor = 1 / math.sqrt(1 + self.updates / learner.settling)
+        averaging = 1 / min(1 + self.updates / 10, learner.averaged_updates)
+        self._step(self._pending.pop(), lr_factor, learner.online_target_rate, averaging)
 
-    def _renew_pool(self, data: Transitions) -> None:
+    def _renew_pool(self, data: Transitions, newest: int) -> None:
         """Batches come from a pool of prepared rows, the oldest of which make way for a new random sample."""
-        if self.updates >= self._next_analysis:
-            self.learner.analyse(data, self._rng, offline=False)
-            self._next_analysis = self.updates + max(self.ANALYSE_EVERY, len(data) // 250)
+        if self.updates >= self.next_analysis:
+            self.learner.analyse(data, self._rng, steps=None)
+            self.next_analysis = self.updates + max(self.ANALYSE_EVERY, len(data) // 250)
         fresh = self._per_block * self._batch_size // self.REUSE
         if not self._pool:
-            self._pool = self._table(data, self._rng.integers(len(data), size=self.POOL_SAMPLES * fresh))
-        new = self._prepare(data, self._rng.integers(len(data), size=fresh), track=True)
+            self._pool = self._table(data, self._sample(len(data), newest, self.POOL_SAMPLES * fresh))
+        new = self._prepare(data, self._sample(len(data), newest, fresh), refit=True)
         self._pool = {name: torch.cat([column[fresh:], new[name]]) for name, column in self._pool.items()}
+
+    def _sample(self, rows: int, newest: int, size: int) -> Array:
+        if not self.learner.recency:
+            return self._rng.integers(rows, size=size)
+        return (newest - (rows * self._rng.random(size) ** (1 + self.learner.recency)).astype(int)) % rows
 
     def metrics(self) -> dict[str, float]:
         """The last update, in the user's units."""
         learner = self.learner
-        scale, error = learner.units.scale, math.sqrt(learner.loss) * learner.units.scale
+        scale, error = learner.units.scale, math.sqrt(learner.last_loss) * learner.units.scale
         return {
-            "train/loss": learner.loss,
+            "train/loss": learner.last_loss,
             "train/residual": error / learner.target.span,
-            "train/q_mean": float(learner.last_q.mean()) * scale + learner.units.offset,
-            "train/q_std": float(learner.last_q.std(correction=0)) * scale,
+            "train/q_mean": float(learner.last_q.detach().mean()) * scale + learner.units.offset,
+            "train/q_std": float(learner.last_q.detach().std(correction=0)) * scale,
             "train/learning_rate": self.lr_factor * learner.learning_rate,
             "train/n_updates": self.updates,
+            **learner.metrics(),
         }
 
     def state(self, *, replay: bool) -> dict[str, Any]:
@@ -133,17 +144,16 @@ class Trainer:
             "updates": self.updates,
             "planned": self.planned,
             "remaining": self.remaining,
-            "online_updates": self._online_updates,
-            "next_study": self._next_analysis if replay else 0,
+            "next_study": self.next_analysis if replay else 0,
             "pool": self._pool if replay else {},
             "pending": self._pending if replay else [],
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self.learner.restore(state["learner"])
-        self.updates, self._online_updates = state["updates"], state["online_updates"]
+        self.updates = state["updates"]
         self.planned, self.remaining = state["planned"], state["remaining"]
-        self._next_analysis = state["next_study"]
+        self.next_analysis = state["next_study"]
         self._pool, *self._pending = (
             {name: self.learner.units.tensor(column) for name, column in batch.items()}
             for batch in (state["pool"], *state["pending"])

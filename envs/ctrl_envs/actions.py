@@ -1,42 +1,68 @@
 """Validation of batches of actions against a Gymnasium space."""
 
+import math
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box, Discrete, Space
+from gymnasium.spaces import Box, Discrete, MultiBinary, MultiDiscrete, Space
 
 from ctrl_envs.checks import Array, finite
 
-ActionSpace = Box | Discrete
+FiniteSpace = Discrete | MultiDiscrete | MultiBinary
+ActionSpace = Box | FiniteSpace
 MAX_CHOICES, MAX_ACTIONS = 1024, 32
 
 
 def supported(space: Space) -> ActionSpace:
-    """Return `space`, if it is Discrete or a Box of floats."""
-    if isinstance(space, Discrete) and space.n <= MAX_CHOICES:
+    """Return `space`, if it is a Box of floats or has few enough actions to list."""
+    if isinstance(space, FiniteSpace) and math.prod(levels(space)[1].tolist()) <= MAX_CHOICES:
         return space
     if isinstance(space, Box) and np.issubdtype(space.dtype, np.floating) and space.low.size <= MAX_ACTIONS:
         return space
     raise ValueError(
-        f"unsupported action space {space}: use Discrete with up to {MAX_CHOICES:,} actions, or a Box of up to "
-        f"{MAX_ACTIONS} floats"
+        f"unsupported action space {space}: use Discrete, MultiDiscrete or MultiBinary with up to {MAX_CHOICES:,} "
+        f"actions in all, or a Box of up to {MAX_ACTIONS} floats"
     )
 
 
-def action_rows(space: ActionSpace, action: Any, n: int) -> Array:
-    """Return `n` actions as (n,) integers or (n, m) floats, if all of them lie in `space`."""
+def levels(space: FiniteSpace) -> tuple[Array, Array]:
+    """The first level of each switch, and how many it has. A Discrete is one switch."""
+    if isinstance(space, MultiBinary):
+        switches = math.prod(space.shape)
+        return np.zeros(switches, np.int64), np.full(switches, 2)
+    sizes = space.n if isinstance(space, Discrete) else space.nvec
+    return np.array(space.start, np.int64).ravel(), np.array(sizes, np.int64).ravel()
+
+
+def all_actions(space: FiniteSpace) -> Array:
+    """Every action, as `action_rows` gives them. The last switch varies fastest."""
+    first, sizes = levels(space)
+    rows = first + np.indices(tuple(sizes)).reshape(len(sizes), -1).T
+    return rows[:, 0] if isinstance(space, Discrete) else rows
+
+
+def action_rows(space: ActionSpace, action: Any, n: int, *, bounded: bool = True) -> Array:
+    """Return `n` actions as (n,) integers for a Discrete and as (n, m) otherwise, if all lie in `space`.
+
+    Without `bounded`, a Box's actions may lie beyond its bounds.
+    """
     rows = finite("action", action)
-    width = 1 if isinstance(space, Discrete) else space.low.size
+    width = math.prod(space.shape or ())
     if rows.size != n * width or (n > 1 and len(rows) != n):
         raise ValueError(f"action has shape {rows.shape}, but {n} action(s) of {space} are needed")
     rows = rows.reshape(n, width)
-    if isinstance(space, Discrete):
-        outside = (rows < space.start) | (rows >= space.start + space.n) | (rows != np.round(rows))
-    else:
+    if isinstance(space, Box):
         low, high = space.low.ravel(), space.high.ravel()
+        if not bounded or not np.count_nonzero((rows < low) | (rows > high)):
+            return rows
         # A bound such as 0.1 differs between float32 and float64; that is no reason to refuse it.
         outside = (rows < low - 1e-6 * np.abs(low)) | (rows > high + 1e-6 * np.abs(high))
+    else:
+        first, sizes = (space.start, space.n) if isinstance(space, Discrete) else levels(space)
+        outside = (rows < first) | (rows >= first + sizes) | (rows != np.round(rows))
     if outside.any():
         row = int(outside.any(axis=1).argmax())
         raise ValueError(f"action {rows[row].tolist()} (row {row}) is outside the action space {space}")
-    return rows[:, 0].astype(np.int64) if isinstance(space, Discrete) else rows
+    if isinstance(space, Box):
+        return rows
+    return (rows[:, 0] if isinstance(space, Discrete) else rows).astype(np.int64)

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from gymnasium.spaces import Box, Discrete
+from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from ctrl_envs.actions import ActionSpace
+from ctrl_envs.actions import ActionSpace, all_actions
 from ctrl_envs.checks import Array, finite, positive
 
 
@@ -56,9 +56,9 @@ class Uniform(Behaviour):
         self._limits = None if limits is None else finite("limits", limits)
 
     def act(self, obs: Array, space: ActionSpace, dt: float, rng: np.random.Generator) -> Array:
-        if isinstance(space, Discrete):
-            share = ndtr(self.noise.sample((len(obs),), dt, rng))
-            return space.start + np.minimum(share * space.n, space.n - 1).astype(np.int64)
+        if not isinstance(space, Box):
+            share, actions = ndtr(self.noise.sample((len(obs),), dt, rng)), all_actions(space)
+            return actions[np.minimum(share * len(actions), len(actions) - 1).astype(np.int64)]
         if self._limits is None and not space.is_bounded():
             raise ValueError(f"{space} is unbounded: give Uniform the limits to draw actions between")
         low, high = (space.low.ravel(), space.high.ravel()) if self._limits is None else self._limits

@@ -1,7 +1,8 @@
 """The general env: an SDE and a reward rate, observed every dt."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from ctrl_envs.actions import ActionSpace, action_rows, supported
 from ctrl_envs.checks import Array, finite, positive
 from ctrl_envs.sde import SDE, Field
+from ctrl_envs.sensors import Sensors
 
 Policy = Callable[[Array], Array]
 Region = tuple[ArrayLike, ArrayLike]
@@ -35,6 +37,8 @@ class SDEEnv(gym.Env[Array, Any]):
         duration: The time after which an episode is truncated, or None for never.
         discount_rate: The problem's β, which agents take as their default.
         terminal: Says which states end an episode, as (n,) booleans.
+        sensor_noise: White noise on each reading, as a share of that observation's spread over `region`.
+        hidden: The positions of the observations that have no sensor.
     """
 
     metadata = {"render_modes": []}
@@ -54,6 +58,8 @@ class SDEEnv(gym.Env[Array, Any]):
         duration: float | None = 10.0,
         discount_rate: float | None = None,
         terminal: Callable[[Array], Array] | None = None,
+        sensor_noise: ArrayLike = 0.0,
+        hidden: Sequence[int] | int = (),
         render_mode: None = None,
     ) -> None:
         if reward_rate is None:
@@ -72,11 +78,37 @@ class SDEEnv(gym.Env[Array, Any]):
         if self.start.shape != self.region.shape:
             raise ValueError("start and region must have the same number of states")
         self.action_space = supported(action_space)
+        self._imperfections = (sensor_noise, hidden) if np.any(sensor_noise) or np.size(hidden) else None
         self.observation_space = Box(-np.inf, np.inf, self.region.shape[1:], np.float64)
         self._controls = _control_table(self.action_space, controls)
         self._terminal = terminal
         self.state: Array | None = None
         self._steps = 0
+        self._reading: Array | None = None
+
+    @cached_property
+    def sensors(self) -> Sensors | None:
+        """None where the whole observation is read exactly."""
+        if self._imperfections is None:
+            return None
+        return Sensors(self.observe(self.sample_states(4096, np.random.default_rng(0))), *self._imperfections)
+
+    @property
+    def observation_space(self) -> gym.Space:
+        """Of the readings. A subclass assigns the space of what `observe` returns."""
+        return self.sensors.space(self._whole_space) if self.sensors else self._whole_space
+
+    @observation_space.setter
+    def observation_space(self, space: Any) -> None:
+        self._whole_space = space
+
+    def read(self, state: Array, rng: np.random.Generator) -> Array:
+        """What the sensors report of a batch of states."""
+        return self.sensors(self.observe(state), rng) if self.sensors else self.observe(state)
+
+    def _read_now(self, state: Array) -> Array:
+        self._reading = self.read(state, self.np_random)[0]
+        return self._reading.copy()
 
     def observe(self, state: Array) -> Array:
         """The observations of a batch of states. Override it together with `observation_space`."""
@@ -135,18 +167,20 @@ class SDEEnv(gym.Env[Array, Any]):
         else:
             state = self.sample_states(1, self.np_random, start=True)
         self.state, self._steps = state[0], 0
-        return self.observe(state)[0], {}
+        return self._read_now(state), {}
 
     def snapshot(self) -> dict[str, Any]:
         """Everything that decides how the current episode goes on, as plain values."""
         state = None if self.state is None else self.state.tolist()
-        return {"state": state, "steps": self._steps, "rng": self.np_random.bit_generator.state}
+        reading = {"reading": self._reading.tolist()} if self.sensors and self._reading is not None else {}
+        return {"state": state, "steps": self._steps, "rng": self.np_random.bit_generator.state, **reading}
 
     def resume(self, snapshot: dict[str, Any]) -> Array:
         """Go back to a snapshot. Returns the observation there."""
         self.state, self._steps = np.array(snapshot["state"]), snapshot["steps"]
         self.np_random.bit_generator.state = snapshot["rng"]
-        return self.observe(self.state[None])[0]
+        self._reading = np.array(snapshot.get("reading", self.observe(self.state[None])[0]))
+        return self._reading.copy()
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if self.state is None:
@@ -155,7 +189,7 @@ class SDEEnv(gym.Env[Array, Any]):
         self.state = state[0]
         self._steps += 1
         truncated = self._steps >= self.episode_steps()
-        return self.observe(state)[0], float(rate[0]) * self.dt, bool(ended[0]), truncated, {}
+        return self._read_now(state), float(rate[0]) * self.dt, bool(ended[0]), truncated, {}
 
 
 def _corners(name: str, box: Region) -> Array:

@@ -12,7 +12,8 @@ def episode_returns(
     """Each episode's integral of the reward rate, for a batched policy that acts every `control_dt`.
 
     The control interval is the env's dt by default. It can be shorter, since a policy learned from slow
-    data may need to act faster than the data was logged.
+    data may need to act faster than the data was logged. Each episode keeps its row to the end, so the
+    policy can have a memory.
     """
     if env.duration is None:
         raise ValueError("the env needs a duration, or its episodes never end")
@@ -21,9 +22,10 @@ def episode_returns(
     state = env.sample_states(count("episodes", episodes), rng, start=True)
     returns, running = np.zeros(len(state)), np.arange(len(state))
     for _ in range(int(env.episode_steps(dt))):
-        state, rate, ended = env.advance(state, policy(env.observe(state)), rng, dt)
+        action = np.asarray(policy(env.read(state, rng)))
+        action = action if len(running) == len(state) else action[running]
+        state[running], rate, ended = env.advance(state[running], action, rng, dt)
         returns[running] += rate * dt
-        state, running = state[~ended], running[~ended]
-        if not len(running):
+        if not len(running := running[~ended]):
             break
     return returns

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from gymnasium.spaces import Box
+from torch import Tensor, nn
 
 from ctrl_agents.analysis.scaling import Rows
+from ctrl_agents.control.state_space import StateSpace
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DataWarning, DivergenceError
 from ctrl_agents.heads import bases
@@ -18,20 +20,30 @@ from ctrl_agents.learners.linear.checks import require_coverage, require_maximum
 from ctrl_agents.learners.linear.projection import SAMPLE, ProjectedEquation, ValueSpace
 from ctrl_agents.maths.regression import pseudo_inverse
 from ctrl_agents.targets.affine_drift import AffineDrift
-from ctrl_agents.targets.base import Batch, Units
+from ctrl_agents.targets.base import Batch, Units, mean_over_actions
 from ctrl_agents.targets.drift import LinearDrift
 from ctrl_envs.checks import Array
 
 
+class LinearOutputs(nn.Module):
+    def __init__(self, basis: bases.Basis, theta: Tensor) -> None:
+        super().__init__()
+        self.basis, self.theta = basis, nn.Parameter(theta.clone())
+
+    def forward(self, obs: Tensor) -> Tensor:
+        return self.basis.outputs(obs, self.theta)
+
+
 class LinearLearner(Learner):
     actions: bases.LinearActions
-    RATE = 0.2
+    default_rate = 0.2
     averaged_tail = 1 / 3
 
     def __init__(self, spec: LearnerSpec, layout: dict[str, Any]) -> None:
         super().__init__(spec)
         scaling, kind = self.hyper.scaling, self.options.basis
-        like = torch.zeros((), dtype=torch.float64, device=spec.device)
+        # Apple's MPS has no float64, and the solves need it.
+        like = torch.zeros((), dtype=torch.float64, device="cpu" if spec.device.type == "mps" else spec.device)
         self.units = Units(0.0, scaling.rate_scale / self.hyper.beta, like)  # a basis may lack a constant
         self.actions = Choices(scaling.choices, like) if scaling.choices else PolynomialQuadratic(*self.action_bounds())
         self._layout, states = layout, len(scaling.obs_mean)
@@ -41,15 +53,14 @@ class LinearLearner(Learner):
         elif kind == "rbf":
             self.basis = bases.radial_basis(layout, self.actions, like)
         else:
-            self.basis = bases.polynomial_basis(states, self.options.degree or 2, self.actions, spec.device)
+            self.basis = bases.polynomial_basis(states, self.options.degree or 2, self.actions, like.device)
         bases.check_size(self.basis.size)
         # A basis made for Q need not hold the drift.
-        for_drift = bases.polynomial_basis(states, 2, self.actions, spec.device) if spec.basis else self.basis
-        self.drift = (AffineDrift if self.is_quadratic else LinearDrift)(for_drift, scaling, self.units)
+        for_drift = bases.polynomial_basis(states, 2, self.actions, like.device) if spec.basis else self.basis
+        self.drift = (AffineDrift if self.is_quadratic else LinearDrift)(for_drift, self.hyper, self.units)
         self.target = spec.make_target(self.hyper, self.units, self.drift)
         self.theta = like.new_zeros(self.basis.size)
         self._online = self.theta.clone()  # what gradient steps move; `theta` is its running average
-        self.learning_rate = self.options.learning_rate or self.RATE
         self.default_steps = int(np.clip(100 / (self.hyper.beta * self.target.span), 3000, 30_000))
         self._preconditioner = like.new_zeros(0)
         self._largest_rate = scaling.rate_scale
@@ -63,36 +74,39 @@ class LinearLearner(Learner):
     def outputs(self, obs: Tensor) -> Tensor:
         return self.basis.outputs(obs, self.theta)
 
+    def policy_module(self) -> nn.Module:
+        return self._with_max(LinearOutputs(self.basis, self.theta))
+
     def update_statistics(self, rows: Rows) -> None:
         super().update_statistics(rows)
         self._largest_rate = max(self._largest_rate, float(np.abs(rows.rate).max()))
 
-    def analyse(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
+    def analyse(self, data: Transitions, rng: np.random.Generator, *, steps: int | None) -> None:
         rows = self.hyper.scaling.rows(data.subset(SAMPLE, rng))
         obs, action = self.units.tensor(rows.obs), self.units.tensor(rows.action)
         if isinstance(self.basis, bases.CustomBasis):
             self.basis.check(obs, action)
         features = self.basis(obs, action)
-        if offline:
+        if steps is not None:
             require_coverage(self.basis, self.actions, obs, action)
         # Steps are taken as if the basis were orthonormal, which the paper's rate shows to be best.
         gram = features.T @ features / len(features)
         if self.options.basis == "rbf":  # a bump that the data hardly touches would get huge steps
             gram.diagonal().add_(0.05 * gram.diagonal().mean())
         self._preconditioner = pseudo_inverse(gram)
-        super().analyse(data, rng, offline=offline)
+        super().analyse(data, rng, steps=steps)
 
     def update(self, batch: Batch, lr_factor: float) -> None:
         goal = self.target(batch, lambda obs: self.collapse(self.basis.outputs(obs, self._online))[:, None])[:, 0]
-        features = self.basis(batch["obs"], batch["action"])
-        error = self._error(features @ self._online, goal)
+        features = self.basis.expected(batch["obs"], mean_over_actions(self.actions.terms, batch))
+        error = self.error(features @ self._online, goal)
         self._online -= lr_factor * self.learning_rate / len(error) * (self._preconditioner @ (error @ features))
 
     def update_targets(self, target_rate: float, averaging: float) -> None:
         self.theta = self.theta.lerp(self._online, averaging)
 
     def project(self, data: Transitions, rng: np.random.Generator) -> tuple[ValueSpace, ProjectedEquation]:
-        values = ValueSpace(self.basis, data.subset(SAMPLE, rng), self.hyper.scaling, self.units)
+        values = ValueSpace(self.basis, self.actions, data.subset(SAMPLE, rng), self.hyper.scaling, self.units)
         sums = values.sums(self.target, data, self.target.usable(data))
         return values, ProjectedEquation(sums, self.target.span)
 
@@ -135,6 +149,23 @@ class LinearLearner(Learner):
             return None
         action[:, free] = np.linalg.solve(curvature, g[:, free].T).T
         return (action[0] - action[1:]).T, action[0]
+
+    def gain(self) -> tuple[Array, Array]:
+        """The same in the user's units."""
+        if not self.is_quadratic:
+            raise ValueError("only a trained head='linear' with the default basis and Box actions has a linear policy")
+        if not (policy := self.scaled_policy()):
+            raise ValueError("the policy has no gain: Q is not concave in the action, so it jumps between bounds")
+        scaling = self.hyper.scaling
+        gain = policy[0] * scaling.action_scale[:, None] / scaling.obs_scale
+        return gain, scaling.user_action(policy[1]) + gain @ scaling.obs_mean
+
+    def state_space(self, states: int, dt: float) -> StateSpace:
+        """The policy with its memory, for that many observations every `dt`."""
+        gain, offset = self.gain()
+        assert isinstance(self.space, Box)
+        limits = np.array([self.space.low.ravel(), self.space.high.ravel()], np.float64)
+        return StateSpace.of(gain, offset, self.memory, states, limits, dt)
 
     def _sane_size(self) -> float:
         return 1e6 * self._largest_rate / self.hyper.scaling.rate_scale

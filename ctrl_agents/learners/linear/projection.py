@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ctrl_agents.analysis.scaling import Scaling
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.heads.bases import Basis, CustomBasis
+from ctrl_agents.heads.bases import Basis, CustomBasis, LinearActions
 from ctrl_agents.maths.regression import least_squares, pseudo_inverse, whitener
-from ctrl_agents.targets.base import Target, Units
+from ctrl_agents.targets.base import Target, Units, mean_over_actions
 from ctrl_envs.checks import Array
 
 SAMPLE = 10_000
@@ -31,8 +31,10 @@ class Sums(NamedTuple):
 class ValueSpace:
     """Orthonormal functions ψ of the state that the basis can represent, and a sample of rows."""
 
-    def __init__(self, basis: Basis, sample: Transitions, scaling: Scaling, units: Units) -> None:
-        self.basis, self._scaling, self._units = basis, scaling, units
+    def __init__(
+        self, basis: Basis, actions: LinearActions, sample: Transitions, scaling: Scaling, units: Units
+    ) -> None:
+        self.basis, self._actions, self._scaling, self._units = basis, actions, scaling, units
         self.obs, action = units.tensor(scaling.obs(sample.obs)), units.tensor(scaling.action(sample.action))
         raw = basis.of_state(self.obs)
         self.mixing = whitener(raw.T @ raw / len(raw))
@@ -45,17 +47,8 @@ class ValueSpace:
                 raise ValueError("basis must include functions of the state alone, to represent V")
         self._projector = (raw @ self.mixing).T / len(raw)
 
-    def weigh_on(self, obs: Tensor) -> None:
-        """Fit V at these states from now on, in place of the data's."""
-        psi = self(obs)
-        self.obs, self._projector = obs, torch.linalg.pinv(psi)
-
     def __call__(self, obs: Tensor) -> Tensor:
         return self.basis.of_state(obs) @ self.mixing
-
-    def constant(self, value: float) -> Tensor:
-        """The w for which V is `value` everywhere, if the basis has a constant."""
-        return value * self._projector.sum(dim=1)
 
     def policy(self, terms: Tensor, remainder: Tensor | None = None) -> Tensor:
         """The map [n, N] for which V = `terms`·outputs + `remainder` at the sample's states."""
@@ -69,7 +62,7 @@ class ValueSpace:
             rows = self._scaling.rows(data[part])
             batch = target.prepare(data, part, rows)
             root = self._units.tensor(np.sqrt(rows.dt / self._scaling.dt))[:, None]
-            features = root * self.basis(batch["obs"], batch["action"])
+            features = root * self.basis.expected(batch["obs"], mean_over_actions(self._actions.terms, batch))
             earned = target(batch, lambda obs: 0.0 * obs[:, :1])
             carried = target(batch, self.basis.of_state) - earned
             gram = gram + features.T @ features

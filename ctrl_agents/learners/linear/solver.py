@@ -18,22 +18,35 @@ from ctrl_agents.learners.linear import policy_iteration
 from ctrl_agents.learners.linear.checks import require_maximum, warn_if_too_fast, warn_if_uncertain, warn_of_no_gain
 from ctrl_agents.learners.linear.learner import LinearLearner
 from ctrl_agents.learners.linear.projection import SAMPLE, ProjectedEquation, ValueSpace
+from ctrl_envs.checks import Array
 
 HALF_ROWS = 100_000
 Metrics = dict[str, float]
 
 
-def solve(learner: LinearLearner, data: Transitions, rng: np.random.Generator) -> Generator[Metrics, None, None]:
-    """Yields each iterate's metrics. If it fails or is stopped, the learner's `theta` is as it was."""
+def solve(
+    learner: LinearLearner,
+    data: Transitions,
+    rng: np.random.Generator,
+    *,
+    checked: bool = True,
+    start: Array | None = None,
+) -> Generator[Metrics, None, None]:
+    """Yields each iterate's metrics. If it fails or is stopped, the learner's `theta` is as it was.
+
+    If `checked`, it also warns of a gain that is uncertain or too high. `start` holds the scaled actions of a good
+    policy at the rows, which spares the way down from a large discount rate.
+    """
+    checked = checked and learner.is_quadratic and not learner.memory  # whose filters share one gain in many ways
     before = learner.theta
     try:
-        spread = _gain_spread(learner, data, rng) if learner.is_quadratic else 0.0
-        yield from _solve(learner, *learner.project(data, rng))
+        spread = _gain_spread(learner, data, rng) if checked else 0.0
+        yield from _solve(learner, *learner.project(data, rng), start)
     except BaseException:
         learner.theta = before
         raise
     learner.restart_steps()
-    if not learner.is_quadratic:
+    if not checked:
         return
     if not (policy := learner.scaled_policy()):
         warn_of_no_gain()
@@ -49,7 +62,7 @@ def _gain_spread(learner: LinearLearner, data: Transitions, rng: np.random.Gener
     side, gains = np.arange(len(data)) * 8 // len(data) % 2, []
     for half in (data[np.flatnonzero(side == k)[:HALF_ROWS]] for k in (0, 1)):
         try:
-            twin.target.analyse(half, rng, offline=True)
+            twin.target.analyse(half, rng, steps=0)
             deque(_solve(twin, *twin.project(half, rng)), maxlen=0)
         except (DivergenceError, ValueError):
             return math.inf
@@ -59,18 +72,22 @@ def _gain_spread(learner: LinearLearner, data: Transitions, rng: np.random.Gener
     return float(np.linalg.norm(gains[0] - gains[1])) * math.sqrt(min(0.5, HALF_ROWS / len(data)) / 2)
 
 
-def _solve(learner: LinearLearner, values: ValueSpace, equation: ProjectedEquation) -> Iterator[Metrics]:
+def _solve(
+    learner: LinearLearner, values: ValueSpace, equation: ProjectedEquation, start: Array | None = None
+) -> Iterator[Metrics]:
     if learner.is_quadratic and torch.cat(learner.action_bounds()).isfinite().any():
         # A quadratic cannot hold the value of a saturating policy, and forcing it to spoils the gain
         # where nothing saturates. So solve without the bounds, if that problem has a solution.
         with suppress(DivergenceError):
-            yield from _iterate(learner, values, equation, PolynomialQuadratic(*learner.action_bounds(relaxed=True)))
+            yield from _iterate(
+                learner, values, equation, PolynomialQuadratic(*learner.action_bounds(relaxed=True)), start
+            )
             return
-    yield from _iterate(learner, values, equation, learner.actions)
+    yield from _iterate(learner, values, equation, learner.actions, start)
 
 
 def _iterate(
-    learner: LinearLearner, values: ValueSpace, equation: ProjectedEquation, actions: LinearActions
+    learner: LinearLearner, values: ValueSpace, equation: ProjectedEquation, actions: LinearActions, start: Array | None
 ) -> Iterator[Metrics]:
     def improve(theta: Tensor) -> Tensor:
         require_maximum(learner.basis.outputs(values.obs[:1000], theta), actions)
@@ -81,8 +98,9 @@ def _iterate(
         terms += 1 / actions.width
     else:
         terms[:, 0] = 1.0  # the data's mean action
-    start = values.policy(terms)
-    for step in policy_iteration.iterate(equation, start, improve, learner.hyper.beta, 1 / learner.hyper.stride):
+    first = values.policy(terms if start is None else actions.terms(learner.units.tensor(start)))
+    speed = 1 / learner.hyper.stride if start is None else 0.0
+    for step in policy_iteration.iterate(equation, first, improve, learner.hyper.beta, speed):
         learner.theta = step.theta
         value = learner.units.user_values(learner.value(values.obs[:256]))
         yield {

@@ -1,51 +1,32 @@
-"""What the learners with networks share."""
+"""What the learners with networks share. A subclass adds its models, and gives `next_value` and `loss`."""
 
+import copy
 import math
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ctrl_agents.analysis.hyperparameters import HORIZON
 from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.heads.actions import Choices, FactoredParabola, FactoredQuadratic
-from ctrl_agents.heads.network import Adam, Network, overwrite
+from ctrl_agents.heads.mlp import MLP, FastMLP
+from ctrl_agents.heads.network import Network, UserNetwork, flat_gradient, own_random_state
 from ctrl_agents.learners.base import Learner, LearnerSpec
-from ctrl_agents.targets.base import Units
+from ctrl_agents.learners.networks.model import Model
+from ctrl_agents.targets.base import Batch, Units
 from ctrl_agents.targets.drift import NetworkDrift
-
-
-class Model:
-    """A network in training, with two running averages of its weights.
-
-    `slow` gives the targets. `steady` gives the policy and the values that users see: online, the weights
-    jitter by more than the gap between actions, and averaging removes that.
-    """
-
-    def __init__(self, network: Network) -> None:
-        self.online, self.target, self.average = network, network.copy(), network.copy()
-        self.optimiser = Adam(network)
-
-    def shrink_inputs(self, factors: Tensor) -> None:
-        """As if the first inputs were multiplied by `factors` from now on, at no cost in each pass."""
-        for flat in (self.online.flat, self.target.flat, self.average.flat, self.optimiser.relative_rates):
-            self.online.split(flat)[0][0][: len(factors)] *= factors[:, None]
-
-    def state(self) -> dict[str, Any]:
-        return {**self.optimiser.state(), "slow": self.target.flat, "steady": self.average.flat}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self.optimiser.restore(state)
-        overwrite(self.target.flat, state["slow"])
-        overwrite(self.average.flat, state["steady"])
 
 
 class NetworkLearner(Learner):
     STEPS = 8000
     confined = True
-    RATE = 2e-3
+    default_rate = 2e-3
+    normalised = False  # whether the built-in networks have LayerNorm
     SHRINK = 0.75
     VALUE_STRIDES = 3  # the unit of value: the reward's spread, earned for this many strides
 
@@ -55,51 +36,104 @@ class NetworkLearner(Learner):
         like = torch.zeros((), dtype=torch.float32, device=spec.device)
         horizon = min(1 / hyper.beta + scaling.dt, self.VALUE_STRIDES * hyper.stride)
         self.units = Units(scaling.rate_mean / hyper.beta, scaling.rate_scale * horizon, like)
-        self._rng, self._states = spec.rng, len(scaling.obs_mean)
+        self._rng, self._factory, self.states = spec.rng, spec.network, len(scaling.obs_mean)
         self.target = spec.make_target(hyper, self.units, NetworkDrift(scaling, hyper.stride, self.units, spec.rng))
-        self.learning_rate = self.options.learning_rate or self.RATE
         # Values need many backups when the horizon is many strides long, and twins take turns.
         horizons = min(max(1.0, 1 / (HORIZON * hyper.beta * hyper.stride)), 3.0)
         self.default_steps = round(self.STEPS * horizons) * (2 if hyper.twin_q and not self.options.actor else 1)
-        self._models: dict[str, Model] = {}
+        self.models: dict[str, Model] = {}
         self._bounds = [0.0, 0.0]
-        self._gains = np.ones(self._states)
+        self._gains = np.ones(self.states)
 
-    def _add_model(self, name: str, inputs: int, outputs: int, start: Tensor | None = None) -> Model:
-        sizes = [inputs, *(self.options.hidden_sizes or []), outputs]
-        network = Network.random(sizes, self._rng, self.units.like)
+    # What a subclass gives
+
+    def next_value(self, obs: Tensor) -> Tensor:
+        """V as the target is to read it, (n,): usually from target networks."""
+        raise NotImplementedError
+
+    def loss(self, batch: Batch) -> Tensor:
+        raise NotImplementedError
+
+    # What it can use
+
+    def add_model(self, name: str, inputs: int, outputs: int, start: Tensor | None = None) -> Model:
+        """A network that is trained, averaged and saved. `start` is added to its outputs at the start."""
+        network: Network
+        if self._factory:
+            seed = int(self._rng.integers(2**63))
+            network = Network(UserNetwork(self._factory, inputs, outputs, seed, self.units.like))
+        else:
+            sizes = [inputs, *(self.options.hidden_sizes or []), outputs]
+            network = FastMLP(MLP(sizes, self._rng, self.units.like, self.normalised))
         if start is not None:
-            network.layers[-1][1].add_(start)
-        self._models[name] = Model(network)
-        return self._models[name]
+            network.shift_outputs(start)
+        self.models[name] = Model(network)
+        return self.models[name]
 
-    def _add_action_model(self, name: str) -> Model:
+    def add_action_model(self, name: str) -> Model:
         """A network for a function of the action, and the action model that reads it."""
         if choices := self.hyper.scaling.choices:
             self.actions = Choices(choices, self.units.like)
-            return self._add_model(name, self._states, choices)
+            return self.add_model(name, self.states, choices)
         low, high = self._finite_bounds()
         self.actions = quadratic = (FactoredParabola if len(low) == 1 else FactoredQuadratic)(low, high)
-        return self._add_model(name, self._states, quadratic.width, quadratic.initial_outputs())
+        return self.add_model(name, self.states, quadratic.width, quadratic.initial_outputs())
+
+    @torch.no_grad()
+    def goal(self, batch: Batch) -> Tensor:
+        """What Q is regressed on, (n,)."""
+        return self.target(batch, lambda obs: self.next_value(obs).clamp(*self._bounds)[:, None])[:, 0]
+
+    def minimise(self, loss: Tensor, models: Sequence[Model], learning_rate: float) -> None:
+        """One Adam step for each of the models that the loss depends on."""
+        parameters = [each for model in models for each in model.online.parameters]
+        gradients = iter(torch.autograd.grad(loss, parameters, allow_unused=True))
+        for model in models:
+            pairs = [(each, next(gradients)) for each in model.online.parameters]
+            if any(gradient is not None for _, gradient in pairs):
+                filled = tuple(torch.zeros_like(each) if gradient is None else gradient for each, gradient in pairs)
+                model.optimiser.step(flat_gradient(filled), learning_rate)
+
+    def step(self, batch: Batch, learning_rate: float) -> None:
+        with torch.enable_grad():
+            self.minimise(self.loss(batch), list(self.models.values()), learning_rate)
+
+    # The rest of a learner
+
+    def update(self, batch: Batch, lr_factor: float) -> None:
+        with self._randomness():
+            self.step(batch, lr_factor * self.learning_rate)
+
+    def _randomness(self) -> AbstractContextManager[None]:
+        """The user's module may have dropout."""
+        return (
+            own_random_state(int(self._rng.integers(2**63)), self.units.like.device) if self._factory else nullcontext()
+        )
 
     def _finite_bounds(self) -> tuple[Tensor, Tensor]:
         """The action bounds, with four standard deviations of the data where there is none."""
         low, high = self.action_bounds()
         return low.nan_to_num(neginf=-4.0), high.nan_to_num(posinf=4.0)
 
-    def update_targets(self, target_rate: float, averaging: float) -> None:
-        for model in self._models.values():
-            model.target.flat.lerp_(model.online.flat, self.options.target_rate or target_rate)
-            model.average.flat.lerp_(model.online.flat, averaging)
+    @staticmethod
+    def _deployed(model: Model) -> nn.Module:
+        return copy.deepcopy(model.average.module).requires_grad_()
 
-    def analyse(self, data: Transitions, rng: np.random.Generator, *, offline: bool) -> None:
-        """Online, a state can come to range far more widely than in the warm-up. Rescale it, a little at a time."""
-        super().analyse(data, rng, offline=offline)
-        if not offline:
-            spread = np.quantile(np.abs(self.hyper.scaling.obs(data.subset(2000, rng).obs)), 0.9, axis=0) / 1.65
-            factors = np.where(spread * self._gains > 1.5, self.SHRINK, 1.0)
+    def update_targets(self, target_rate: float, averaging: float) -> None:
+        for model in self.models.values():
+            model.update_targets(self.options.target_rate or target_rate, averaging)
+
+    def analyse(self, data: Transitions, rng: np.random.Generator, *, steps: int | None) -> None:
+        super().analyse(data, rng, steps=steps)
+        if steps is None:
+            self._rescale(self.hyper.scaling.obs(data.subset(2000, rng).obs))
+
+    def _rescale(self, obs: np.ndarray) -> None:
+        """Online, a state can come to range far more widely than in the warm-up. Shrink it, a little at a time."""
+        factors = np.where(np.quantile(np.abs(obs), 0.9, axis=0) / 1.65 * self._gains > 1.5, self.SHRINK, 1.0)
+        if (factors < 1).any():
             self._gains = self._gains * factors
-            for model in self._models.values():
+            for model in self.models.values():
                 model.shrink_inputs(self.units.tensor(factors))
 
     def update_statistics(self, rows: Rows) -> None:
@@ -109,9 +143,6 @@ class NetworkLearner(Learner):
         horizons = 1 / self.hyper.beta + np.array([0.0, rows.dt.max()])  # the second covers the discrete sum
         values = (np.outer(rates, horizons) - self.units.offset) / self.units.scale
         self._bounds = [min(self._bounds[0], float(values.min())), max(self._bounds[1], float(values.max()))]
-
-    def _bounded(self, value: Tensor) -> Tensor:
-        return value.clamp(*self._bounds)[:, None]
 
     def _sane_size(self) -> float:
         stretch = max(1.0, self.hyper.tau / self.hyper.scaling.dt)
@@ -123,16 +154,15 @@ class NetworkLearner(Learner):
         return f"The likely cause is the step size: lower learning_rate (now {self.learning_rate:g})."
 
     def state(self, *, replay: bool) -> dict[str, Any]:
-        models = {name: model.state() for name, model in self._models.items()}
         return {
-            "models": models,
+            "models": {name: model.state() for name, model in self.models.items()},
             "bounds": self._bounds,
             "gains": self._gains,
             "target": self.target.state(replay=replay),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        for name, model in self._models.items():
+        for name, model in self.models.items():
             model.restore(state["models"][name])
         self._bounds, self._gains = state["bounds"], state["gains"]
         self.target.restore(state["target"])

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ctrl_agents.heads.actions import FactoredQuadratic
 from ctrl_agents.learners.networks.q_network import QNetwork
+from ctrl_agents.targets.base import Batch
 
 PROPOSALS = 8
 
@@ -12,18 +13,18 @@ PROPOSALS = 8
 class ConservativeQNetwork(QNetwork):
     """Adds α u² [logsumexp(Q/u) − Q(s, a)/u] to the loss, with u the reward's spread over one backup."""
 
-    def _gradient(self, out: Tensor, slope: Tensor, error: Tensor) -> Tensor:
+    def loss(self, batch: Batch) -> Tensor:
         unit = self.target.span * self.hyper.scaling.rate_scale / self.units.scale
-        penalty = (self.options.conservative or 0) * unit * (self._softmax_slope(out, unit) - slope)
-        return super()._gradient(out, slope, error) + penalty
+        goal, out = self.goal(batch), self.in_training(batch["obs"])
+        q = self.logged_q(out, batch)
+        penalty = unit * torch.logsumexp(self._rivals(out) / unit, dim=1) - q
+        return (0.5 * self.error(q, goal).square() + (self.options.conservative or 0) * unit * penalty).sum()
 
-    def _softmax_slope(self, out: Tensor, unit: float) -> Tensor:
-        """The gradient of `unit` × logsumexp(Q / `unit`); for a Box, over the greedy and random actions."""
+    def _rivals(self, out: Tensor) -> Tensor:
+        """Q of every action, (n, k); for a Box, of the greedy one and some random ones."""
         if not isinstance(self.actions, FactoredQuadratic):
-            return torch.softmax(out / unit, dim=1)
+            return out
         n, low, high = len(out), self.actions.low, self.actions.high
         proposals = low + (high - low) * self.units.tensor(self._rng.random((PROPOSALS, n, len(low))))
-        proposals[0] = self._pick(out)
-        repeated, flat = out.repeat(PROPOSALS, 1), proposals.flatten(0, 1)
-        shares = torch.softmax(self.actions.q(repeated, flat).view(PROPOSALS, n, 1) / unit, dim=0)
-        return (shares * self.actions.slope(repeated, flat).view(PROPOSALS, n, -1)).sum(dim=0)
+        proposals[0] = self._pick(out.detach())
+        return self.actions.q(out.repeat(PROPOSALS, 1), proposals.flatten(0, 1)).view(PROPOSALS, n).T

@@ -1,14 +1,15 @@
 """The DQN form (Mnih et al.), with double Q (van Hasselt et al.) and twins (Fujimoto et al.)."""
 
-from functools import reduce
+from functools import partial, reduce
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ctrl_agents.heads.actions import FactoredQuadratic
 from ctrl_agents.learners.base import LearnerSpec
 from ctrl_agents.learners.networks.base import NetworkLearner
-from ctrl_agents.targets.base import Batch
+from ctrl_agents.learners.networks.model import Model
+from ctrl_agents.targets.base import Batch, mean_over_actions
 from ctrl_agents.targets.derivative import DerivativeTarget
 from ctrl_envs.checks import Array
 
@@ -16,7 +17,7 @@ from ctrl_envs.checks import Array
 class QNetwork(NetworkLearner):
     def __init__(self, spec: LearnerSpec) -> None:
         super().__init__(spec)
-        self._twins = [self._add_action_model(name) for name in (("q", "twin") if self.hyper.twin_q else ("q",))]
+        self._twins = [self.add_action_model(name) for name in (("q", "twin") if self.hyper.twin_q else ("q",))]
         self.model = self._twins[0]
         # The exact max over several coupled actions would take most of an update. Derivatives need it, though.
         self._pick, picks = self.actions.greedy, self.hyper.twin_q
@@ -32,11 +33,17 @@ class QNetwork(NetworkLearner):
     def greedy_rows(self, obs: Array) -> Array:
         return self.actions.greedy_array(self.model.average.of_array(obs))
 
+    def policy_module(self) -> nn.Module:
+        return self._with_max(self._deployed(self.model))
+
+    def next_value(self, obs: Tensor) -> Tensor:
+        return self._next_value(obs)
+
     def _own_value(self, obs: Tensor) -> Tensor:
         return reduce(torch.minimum, (self.collapse(model.target(obs)) for model in self._twins))
 
     def _picked_value(self, obs: Tensor) -> Tensor:
-        """The lowest Q that any of the team gives to the first one's best action."""
+        """The lowest Q that any twin gives to the first one's best action."""
         outs = [model.target(obs) for model in self._twins]
         action = self._pick(outs[0])
         return reduce(torch.minimum, (self.actions.q(out, action) for out in outs))
@@ -44,15 +51,29 @@ class QNetwork(NetworkLearner):
     def _double_value(self, obs: Tensor) -> Tensor:
         return self.actions.q(self.model.target(obs), self._pick(self.model.online(obs)))
 
-    def update(self, batch: Batch, lr_factor: float) -> None:
-        goal = self.target(batch, lambda obs: self._bounded(self._next_value(obs)))[:, 0]
-        # Twins take turns, which is about as steady as training both and costs little more than one.
-        model = min(self._twins, key=lambda each: each.optimiser.steps)
-        out, tape = model.online.record(batch["obs"])
-        error = self._error(self.actions.q(out, batch["action"]), goal)
-        gradient = self._gradient(out, self.actions.slope(out, batch["action"]), error)
-        model.optimiser.step(tape, gradient, lr_factor * self.learning_rate)
+    @property
+    def in_training(self) -> Model:
+        """Twins take turns, which is about as stable as training both and costs little more than one."""
+        return min(self._twins, key=lambda each: each.optimiser.steps)
 
-    def _gradient(self, out: Tensor, slope: Tensor, error: Tensor) -> Tensor:
-        """The loss's gradient in the network's outputs `out`, given that of Q(s, a)."""
-        return slope * error[:, None]
+    def logged_q(self, out: Tensor, batch: Batch) -> Tensor:
+        """Q of the batch's own actions."""
+        return mean_over_actions(partial(self.actions.q, out), batch)
+
+    def loss(self, batch: Batch) -> Tensor:
+        q = self.logged_q(self.in_training(batch["obs"]), batch)
+        return 0.5 * self.error(q, self.goal(batch)).square().sum()
+
+
+class FastQNetwork(QNetwork):
+    """The same step as `loss` gives, with its gradient in the network's outputs written out."""
+
+    def __init__(self, spec: LearnerSpec) -> None:
+        super().__init__(spec)
+        self.uses_autograd = bool(spec.network) or isinstance(self.target, DerivativeTarget)
+
+    def step(self, batch: Batch, learning_rate: float) -> None:
+        goal, model = self.goal(batch), self.in_training
+        out, tape = model.online.record(batch["obs"])
+        error = self.error(self.logged_q(out, batch), goal)
+        model.descend(tape, mean_over_actions(partial(self.actions.slope, out), batch) * error[:, None], learning_rate)

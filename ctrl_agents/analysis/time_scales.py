@@ -1,0 +1,64 @@
+"""How fast a system is, in its own unit of time, whatever the rate at which it is sampled."""
+
+import numpy as np
+import torch
+
+from ctrl_agents.analysis.scaling import SAMPLE, Rows, Scaling
+from ctrl_agents.data.trajectories import time_to_move
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.maths.regression import monomial_table, monomials, whitener
+from ctrl_envs.actions import ActionSpace
+from ctrl_envs.checks import Array
+
+STRIDE = 0.4  # how far the quickest state may move in one step τ, in standard deviations
+TYPICAL_STRIDE = 0.9  # the same for the median state of a system with many joints
+OTHER_UNIT = 12  # a time scale that is this many times longer or shorter is in another unit
+
+
+def along_trajectories(data: Transitions, distance: float) -> Array:
+    """For each state, the time in which it moves by `distance` standard deviations, sensor noise aside."""
+    return time_to_move(data.obs, data.next_obs, float(np.mean(data.dt)), data.links, data.noise, distance)
+
+
+def quickest_time(data: Transitions, sample: Rows, scaling: Scaling) -> float:
+    """The time in which drift or diffusion moves the quickest state by `STRIDE` standard deviations."""
+    return float(along_trajectories(data, STRIDE).min()) if data.noise.any() else _from_single_steps(sample, scaling)
+
+
+def typical_time(data: Transitions) -> float:
+    """Where there are contacts, the quickest state is a poor guide: some joint is always being struck."""
+    return float(np.median(along_trajectories(data, TYPICAL_STRIDE)))
+
+
+def require_same_unit(data: Transitions, time_scale: float, dt: float, space: ActionSpace) -> None:
+    """Refuse data in which both the steps and the system are many times slower or faster than they were."""
+    ratio = float(np.median(data.dt)) / dt
+    if 1 / OTHER_UNIT < ratio < OTHER_UNIT:
+        return
+    scaling = Scaling.of(sample := data[:SAMPLE], space)
+    slower = quickest_time(data, scaling.rows(sample), scaling) / time_scale
+    if min(slower, ratio) > OTHER_UNIT or max(slower, ratio) < 1 / OTHER_UNIT:
+        raise ValueError(
+            f"the data's time seems to be in another unit: its steps are {ratio:.4g} times the agent's dt of {dt:.4g}, "
+            f"and the system takes {slower:.2g} times as long to move. Convert it, with time_factor for a file."
+        )
+
+
+def _from_single_steps(rows: Rows, scaling: Scaling) -> float:
+    """At a fine dt an increment is nearly all diffusion, so the drift is taken from a regression."""
+    rows = rows.take(~rows.jump)
+    n = len(rows.dt)
+    if n < 10:
+        return scaling.dt
+    inputs = torch.as_tensor(np.hstack([rows.obs, scaling.action_inputs(rows.action)]))
+    quadratic = (inputs.shape[1] + 2) ** 2 / 2 < min(n / 10, 300)
+    weight = torch.as_tensor(np.sqrt(rows.dt / rows.dt.sum()))[:, None]
+    features = weight * monomials(inputs, monomial_table(inputs.shape[1], 2 if quadratic else 1))
+    rates = weight * torch.as_tensor(rows.step / rows.dt[:, None])
+    root = whitener(features.T @ features)
+    explained = (root.T @ (features.T @ rates)).square().sum(dim=0)
+    noise = (rates.square().sum(dim=0) - explained).clamp_min(0) / max(n - root.shape[1], 1)
+    drift = (explained - root.shape[1] * noise).clamp_min(0).sqrt()
+    diffusion = noise * rows.dt.sum()
+    speed = float(torch.maximum(drift / STRIDE, diffusion / STRIDE**2).max())
+    return 1 / speed if speed > 0 else scaling.dt

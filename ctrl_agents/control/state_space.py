@@ -1,0 +1,71 @@
+"""A linear controller as matrices, in the user's units."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ctrl_agents.memory.base import Memory
+from ctrl_envs.checks import Array
+
+
+@dataclass(frozen=True)
+class StateSpace:
+    """With v the observations, then the set points if they can change, and then the number 1, at every `dt`:
+
+        wanted = C x + D v,    action = clip(wanted, low, high),    x ← A x + B v + W (action − wanted)
+
+    The state begins as `start` @ v. Where no limit holds, this is python-control's `ss(A, B, C, D, dt)`.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    W: Array
+    start: Array
+    low: Array
+    high: Array
+    dt: float
+    states: int  # how many of v's entries are observations
+
+    @classmethod
+    def of(cls, gain: Array, offset: Array, memory: Memory | None, states: int, limits: Array, dt: float) -> Self:
+        """For the policy offset − gain @ inputs. A memory is linear, so its matrices can be read off by trying it."""
+        m = len(offset)
+        if memory is None:
+            empty = np.zeros((0, states + 1))
+            return cls(
+                np.zeros((0, 0)),
+                empty,
+                np.zeros((m, 0)),
+                np.c_[-gain, offset],
+                np.zeros((0, m)),
+                empty,
+                *limits,
+                dt,
+                states,
+            )
+        n, width = memory.size - 1, states + (0 if memory.set_points is None else states)
+
+        def step(started: float) -> tuple[Array, Array]:
+            """The next state and the wanted action, as maps from (x, observations and set points, action, 1)."""
+            x, v, action = np.hsplit(np.eye(n + width + m + 1, n + width + m), [n, n + width])
+            given: Any = v[:, states:] if width > states else None
+            state, inputs = memory.read(np.c_[np.full(len(x), started), x], v[:, :states], dt, given)
+            columns = np.hstack([memory.write(state, action)[:, 1:], offset - inputs @ gain.T]).T
+            columns[:, :-1] -= columns[:, -1:]
+            return columns[:n], columns[n:]
+
+        (moved, wanted), v = step(1.0), np.r_[n : n + width, -1]
+        W, C, D = moved[:, n + width : -1], wanted[:, :n], wanted[:, v]
+        # The state from which a step gives what the first step of an episode gives.
+        first = np.vstack(step(0.0))[:, v] - np.vstack([moved[:, v], D])
+        start = np.linalg.lstsq(np.vstack([moved[:, :n], C]), first, rcond=1e-12)[0]
+        return cls(moved[:, :n] + W @ C, moved[:, v] + W @ D, C, D, W, start, *limits, dt, states)
+
+    def step(self, x: Array, v: Array) -> tuple[Array, Array]:
+        """The action, and the next state."""
+        wanted = self.C @ x + self.D @ v
+        action = np.minimum(np.maximum(wanted, self.low), self.high)
+        return action, self.A @ x + self.B @ v + self.W @ (action - wanted)

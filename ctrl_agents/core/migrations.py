@@ -1,0 +1,45 @@
+"""Bringing the state in an older file up to today's version of its format."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+State = dict[str, Any]
+
+
+def _agent_to_2(state: State) -> None:
+    """Version 1 kept no record of which options were given, so all count as given: the agent stays what it was."""
+    arguments, schedule = state["arguments"], state["schedule"]
+    given = {name: value for name, value in arguments.items() if value is not None and name not in ("dt", "seed")}
+    state.update(
+        given=given,
+        network=False,
+        columns={},
+        kept_rows=None,
+        episode=None,
+        filters=None,
+        check=None,
+        env_dt_is_inner=True,
+    )
+    schedule.update(fresh_time=(schedule["timesteps"] - schedule.pop("updated_at")) * arguments["dt"])
+    state["explorer"].update(held_noise=np.zeros((0, 0)), noise_age=0.0)
+    if hyper := state["plan"]:
+        interval = max(arguments["dt"], hyper["stride"] / 2)
+        hyper.update(update_interval=interval, warm_up=0.0, time_scale=hyper["stride"], memory=None, observer=None)
+        for model in state["trainer"]["learner"].get("models", {}).values():
+            model["fixed"] = []
+    if buffer := state["buffer"]:
+        joined = (buffer["next_obs"][:-1] == buffer["obs"][1:]).all(axis=1) & ~buffer["terminated"][:-1]
+        buffer["ahead"] = np.append(joined, False)[: len(buffer["obs"])]
+
+
+# For each format, the step from each version to the next. One that only gained optional keys needs none.
+STEPS: dict[str, dict[int, Callable[[State], None]]] = {"agent": {1: _agent_to_2}}
+
+
+def upgraded(kind: str, version: int, state: State) -> State:
+    for older, step in STEPS.get(kind, {}).items():
+        if version <= older:
+            step(state)
+    return state

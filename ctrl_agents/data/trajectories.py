@@ -1,0 +1,75 @@
+"""Looking along trajectories: windows of a given time, and how far the state moves over longer and longer ones."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ctrl_envs.checks import Array
+
+
+class Links(NamedTuple):
+    """For each row, how many rows ahead its trajectory goes on; 0 where it ends. A ring buffer wraps around."""
+
+    ahead: Array
+
+    def following(self, index: Array) -> Array:
+        """The row after each of `index`, or −1 where there is none. −1 stays −1."""
+        ahead = self.ahead[index]
+        return np.where((ahead > 0) & (index >= 0), (index + ahead) % len(self.ahead), -1)
+
+    def path(self, index: Array, steps: int) -> Iterator[Array]:
+        """`index`, and the rows up to `steps` − 1 later."""
+        for _ in range(steps):
+            yield index
+            index = self.following(index)
+
+    @property
+    def are_trajectories(self) -> bool:
+        """Whether the rows come in runs of three or more, on average."""
+        return np.count_nonzero(self.ahead) >= 0.6 * len(self.ahead) > 0
+
+
+def window_steps(links: Links, dt: float | Array, index: Array, length: float) -> Iterator[tuple[Array, Array]]:
+    """Walk from each of `index` for about the time `length`, and at least one step.
+
+    Yields the row that each window is in, and the time that it spends there: 0 once it has ended.
+    """
+    elapsed, going = np.zeros(len(index)), np.ones(len(index), bool)
+    while True:
+        spent = going * (dt if isinstance(dt, float) else dt[index])
+        yield index, spent
+        elapsed += spent
+        later = links.following(index)
+        going &= (later >= 0) & (elapsed + 0.5 * spent < length)
+        if not going.any():
+            return
+        index = np.where(going, later, index)
+
+
+def spread_rows(n: int, most: int) -> Array:
+    """Up to `most` of `n` positions, evenly spread but in no fixed rhythm, so that no period in the data is met."""
+    return np.arange(n) if n <= most else np.unique((np.arange(most) * 0.6180339887498949 % 1 * n).astype(int))
+
+
+def time_to_move(obs: Array, next_obs: Array, dt: float, links: Links, noise: Array, distance: float) -> Array:
+    """For each state that varies, the time in which it moves by `distance` standard deviations.
+
+    `noise` is that of the sensors, which is no movement. A state that never gets so far is given the longest
+    time that the trajectories show.
+    """
+    start = last = spread_rows(len(obs), 2000)
+    origin = obs[start].astype(np.float64)
+    variance = np.maximum(origin.var(axis=0) - noise**2, 0.1 * origin.var(axis=0))
+    lags, moves = [0], [np.zeros(obs.shape[1])]
+    for lag, last in enumerate(links.path(start, 8192), 1):
+        if lag > 1.2 * lags[-1]:
+            if np.count_nonzero(alive := last >= 0) < 0.3 * len(start):
+                break
+            square = ((next_obs[last[alive]] - origin[alive]) ** 2).mean(axis=0) - 2 * noise**2
+            lags.append(lag)
+            moves.append(np.maximum(moves[-1], np.sqrt(square.clip(0) / np.where(variance > 0, variance, 1))))
+            if np.mean(moves[-1][variance > 0] > distance) > 0.75:
+                break
+    times = [dt * np.interp(distance, column, lags) for column in np.array(moves).T[variance > 0]]
+    return np.array(times or [dt])

@@ -1,0 +1,139 @@
+"""The built-in network, and a fast path for it with the backward pass written out."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import expit
+from torch import Tensor, nn
+from torch.nn.functional import layer_norm, silu
+
+from ctrl_agents.heads.network import Network
+from ctrl_envs.checks import Array
+
+FEW_ROWS, EPSILON = 16, 1e-5
+aten = torch.ops.aten
+silu_backward, relu_backward = aten.silu_backward.default, aten.threshold_backward.default
+norm_backward = aten.native_layer_norm_backward.default
+
+
+class MLP(nn.Module):
+    """SiLU layers, or with `normalised`, LayerNorm and ReLU. The outputs start near 0.
+
+    Weights are stored along their longer side: a thin layer multiplies several times faster that way. They are
+    drawn from `rng`, so that torch's global random state stays as it is.
+    """
+
+    def __init__(self, sizes: Sequence[int], rng: np.random.Generator, like: Tensor, normalised: bool = False) -> None:
+        super().__init__()
+        self.sizes, self.normalised, self.layers = list(sizes), normalised, nn.ModuleList()
+        for k, (a, b) in enumerate(pairwise(sizes), 2):
+            bound, is_last = math.sqrt((1 if normalised else 3) / a), k == len(sizes)
+            weight, bias = (like.new_tensor(rng.uniform(-bound, bound, shape)) for shape in ((a, b), b))
+            tensors = [weight if a <= b else weight.T.contiguous(), bias]
+            if is_last:
+                tensors = [each * (0.1 if normalised else 0.01) for each in tensors]
+            elif normalised:
+                tensors += [like.new_ones(b), like.new_zeros(b)]
+            self.layers.append(nn.ParameterList(tensors))
+
+    def arranged(self, tensors: Sequence[Tensor]) -> list[list[Tensor]]:
+        """Tensors like the parameters, by layer: the weight as (inputs, outputs), the bias, and LayerNorm's two."""
+        each = 4 if self.normalised else 2
+        return [
+            [tensors[each * k] if a <= b else tensors[each * k].T, *tensors[each * k + 1 : each * (k + 1)]]
+            for k, (a, b) in enumerate(pairwise(self.sizes))
+        ]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _forward(self.arranged(list(self.parameters())), x)
+
+
+def _forward(layers: list[list[Tensor]], x: Tensor) -> Tensor:
+    for weight, bias, *norm in layers[:-1]:
+        x = torch.addmm(bias, x, weight)
+        x = layer_norm(x, bias.shape, *norm).relu() if norm else silu(x)  # type: ignore[arg-type]
+    return torch.addmm(layers[-1][1], x, layers[-1][0])
+
+
+class FastMLP(Network):
+    """The same passes as autograd's on an `MLP`, without its bookkeeping. A call is differentiable in x alone."""
+
+    module: MLP
+
+    def __init__(self, module: MLP) -> None:
+        super().__init__(module)
+        self.layers = module.arranged(self.views(self.flat))
+        self._gradient = torch.zeros_like(self.flat)
+        self._gradients = module.arranged(self.views(self._gradient))
+        self._transposed = [layer[0].T for layer in self.layers]
+        self._arrays = [[each.numpy() for each in layer] for layer in self.layers] if self.flat.is_cpu else []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy must have its own views of its own parameters."""
+        return FastMLP, (self.module,)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return _forward(self.layers, x)
+
+    def of_array(self, x: Array) -> Array:
+        """For a few rows NumPy, on the same memory, has far less overhead."""
+        if len(x) > FEW_ROWS or not self._arrays:
+            return super().of_array(x)
+        x = x.astype(np.float32)
+        for weight, bias, *norm in self._arrays[:-1]:
+            x = x.dot(weight)
+            x += bias
+            if norm:
+                x -= x.sum(axis=1, keepdims=True) / len(bias)
+                x /= np.sqrt((x * x).sum(axis=1, keepdims=True) / len(bias) + EPSILON)
+                x = np.maximum(x * norm[0] + norm[1], 0)
+            else:
+                x *= expit(x)
+        weight, bias = self._arrays[-1]
+        return x.dot(weight) + bias
+
+    def record(self, x: Tensor) -> tuple[Tensor, Any]:
+        inputs, kept = [x], []
+        for weight, bias, *norm in self.layers[:-1]:
+            z, statistics = torch.addmm(bias, x, weight), []
+            if norm:
+                x, *statistics = torch.native_layer_norm(z, bias.shape, norm[0], norm[1], EPSILON)
+            inputs.append(x := x.relu_() if norm else silu(z))
+            kept.append((z, statistics))
+        return torch.addmm(self.layers[-1][1], x, self.layers[-1][0]), (inputs, kept)
+
+    def _before_activation(self, k: int, tape: Any, gradient: Tensor, learning: bool) -> Tensor:
+        """From the gradient in layer k + 1's sums to that in layer k's."""
+        gradient, (z, statistics) = torch.mm(gradient, self._transposed[k + 1]), tape[1][k]
+        if not statistics:
+            return silu_backward(gradient, z)
+        gradient, wanted = relu_backward(gradient, tape[0][k + 1], 0), (True, learning, learning)
+        gradient, gain, shift = norm_backward(gradient, z, z.shape[1:], *statistics, *self.layers[k][2:], wanted)
+        if learning:
+            self._gradients[k][2].copy_(gain)
+            self._gradients[k][3].copy_(shift)
+        return gradient
+
+    def backward(self, tape: Any, gradient: Tensor) -> Tensor:
+        for k in range(len(self.layers) - 1, -1, -1):
+            torch.mm(tape[0][k].T, gradient, out=self._gradients[k][0])
+            torch.sum(gradient, dim=0, out=self._gradients[k][1])
+            if k:
+                gradient = self._before_activation(k - 1, tape, gradient, True)
+        return self._gradient
+
+    def input_gradient(self, tape: Any, gradient: Tensor) -> Tensor:
+        for k in range(len(self.layers) - 2, -1, -1):
+            gradient = self._before_activation(k, tape, gradient, False)
+        return gradient @ self._transposed[0]
+
+    def shift_outputs(self, offset: Tensor) -> None:
+        self.layers[-1][1].add_(offset)
+
+    def shrink_inputs(self, factors: Tensor, flat: Tensor | None = None) -> None:
+        """This is folded into the first weights, or into those of `flat`, so that it costs nothing in each pass."""
+        self.module.arranged(self.views(self.flat if flat is None else flat))[0][0][: len(factors)] *= factors[:, None]

@@ -1,0 +1,81 @@
+"""Small modules that stand before and after a network in a policy."""
+
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ctrl_agents.heads.actions import ActionModel, Quadratic
+from ctrl_agents.maths.box_qp import maximise_by_enumeration
+from ctrl_envs.checks import Array
+
+
+class Standardise(nn.Module):
+    """Centres and scales its inputs by running statistics, and clips them to ±`LIMIT`."""
+
+    LIMIT, LEAST_SPREAD = 10.0, 0.2
+    mean: Tensor
+    spread: Tensor
+
+    def __init__(self, width: int, like: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("mean", like.new_zeros(width))
+        self.register_buffer("spread", like.new_ones(width))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return ((x - self.mean) / self.spread).clamp(-self.LIMIT, self.LIMIT)
+
+    def of_array(self, x: Array) -> Array:
+        x = (x - self.mean.cpu().numpy()) / self.spread.cpu().numpy()
+        return np.minimum(np.maximum(x, -self.LIMIT), self.LIMIT)
+
+    def move_towards(self, sample: Tensor, rate: float) -> None:
+        """An input that mostly rests at one value, as a contact force does, is scaled down. Its spikes would drown the rest."""
+        active = 1 - (sample == sample.median(dim=0).values).to(sample).mean(dim=0)
+        spread = sample.std(dim=0, correction=0).clamp_min(self.LEAST_SPREAD) / (1.25 * active).clamp(0.1, 1)
+        self.mean.lerp_(sample.mean(dim=0), rate)
+        self.spread.lerp_(spread, rate)
+
+    def copy(self) -> Self:
+        twin = type(self)(len(self.mean), self.mean)
+        twin.load_state_dict(self.state_dict())
+        return twin
+
+
+class Squash(nn.Module):
+    """Maps an actor's first outputs into the box [low, high]."""
+
+    middle: Tensor
+    radius: Tensor
+
+    def __init__(self, low: Tensor, high: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("middle", (high + low) / 2)
+        self.register_buffer("radius", (high - low) / 2)
+
+    def forward(self, out: Tensor) -> Tensor:
+        return self.middle + self.radius * torch.tanh(out[:, : self.middle.shape[0]])
+
+    def of_array(self, out: Array) -> Array:
+        middle = self.middle.cpu().numpy()
+        return middle + self.radius.cpu().numpy() * np.tanh(out[:, : len(middle)])
+
+
+class ArgMax(nn.Module):
+    """The best action under Q(s, ·). With `fixed_steps` it has no loop that depends on the data, as tracing needs."""
+
+    def __init__(self, actions: ActionModel) -> None:
+        super().__init__()
+        self.actions, self.fixed_steps = actions, isinstance(actions, Quadratic) and actions.m <= 4
+
+    def forward(self, out: Tensor) -> Tensor:
+        if not (self.fixed_steps and isinstance(actions := self.actions, Quadratic)):
+            return self.actions.greedy(out)
+        parts = (*actions.concave_parts(out), actions.low, actions.high)
+        return maximise_by_enumeration(*(part.to(precise(out.device)) for part in parts))
+
+
+def precise(device: torch.device) -> torch.dtype:
+    """Apple's MPS has no float64."""
+    return torch.float32 if device.type == "mps" else torch.float64

@@ -1,0 +1,168 @@
+"""The form for several coupled actions online: a squashed Gaussian actor with a tuned entropy (Haarnoja et al.).
+
+The entropy steers the actor alone. It is left out of the target, so that values stay values of the reward.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ctrl_agents.analysis.scaling import Rows
+from ctrl_agents.heads.network import overwrite
+from ctrl_agents.heads.readouts import Squash, Standardise
+from ctrl_agents.learners.base import LearnerSpec
+from ctrl_agents.learners.networks.base import NetworkLearner
+from ctrl_agents.targets.base import Batch
+from ctrl_envs.checks import Array
+
+ACTOR_DELAY = 2
+LOG_STD = -5.0, 1.0
+ENTROPY = -0.5  # the aim for each action, on the range [−1, 1]
+FIRST_WEIGHT, ENTROPY_RATE = 0.5, 1e-3
+
+
+class SoftActorCritic(NetworkLearner):
+    confined = False  # a state that is new is progress here, and LayerNorm keeps the values bounded
+    explores = True
+    normalised = True
+    default_rate = 1e-3
+    online_target_rate = 0.01
+    recency = 1.0
+    settling = 100_000
+    averaged_updates = 400
+    VALUE_STRIDES = 10
+
+    def __init__(self, spec: LearnerSpec) -> None:
+        super().__init__(spec)
+        self._squash = Squash(*self._finite_bounds())
+        self._m = m = len(self._squash.radius)
+        self._per_radius = (1 / self._squash.radius).nan_to_num(posinf=0.0)
+        self._standardise = Standardise(self.states, self.units.like)
+        self.actor = self.add_model("actor", self.states, 2 * m)
+        self.critics = [self.add_model(name, self.states + m, 1) for name in ("critic", "twin")]
+        self._log_weight = math.log(FIRST_WEIGHT)  # of the entropy
+        self._cautious = False
+
+    # Acting
+
+    def greedy(self, obs: Tensor) -> Tensor:
+        return self._squash(self.actor.average(self._standardise(obs)))
+
+    def greedy_rows(self, obs: Array) -> Array:
+        return self._squash.of_array(self.actor.average.of_array(self._standardise.of_array(obs)))
+
+    def sample_rows(self, obs: Array, noise: Array) -> Array:
+        out = self.actor.average.of_array(self._standardise.of_array(obs))
+        spread = np.exp(np.minimum(np.maximum(out[:, self._m :], LOG_STD[0]), LOG_STD[1]))
+        return self._squash.of_array(out[:, : self._m] + spread * noise)
+
+    def policy_module(self) -> nn.Module:
+        return nn.Sequential(self._standardise.copy(), self._deployed(self.actor), Squash(*self._finite_bounds()))
+
+    def q(self, obs: Tensor, action: Tensor) -> Tensor:
+        inputs = self._critic_inputs(self._standardise(obs), action)
+        return self._combined(*(critic.average(inputs)[:, 0] for critic in self.critics))
+
+    def value(self, obs: Tensor) -> Tensor:
+        return self.q(obs, self.greedy(obs))
+
+    # Learning
+
+    def _critic_inputs(self, obs: Tensor, action: Tensor) -> Tensor:
+        return torch.cat([obs, (action - self._squash.middle) * self._per_radius], dim=1)
+
+    def _combined(self, first: Tensor, second: Tensor) -> Tensor:
+        """Where episodes can end, V is nearly flat and an upward bias decides the policy. Elsewhere caution slows it."""
+        return torch.minimum(first, second) if self._cautious else first.lerp(second, 0.5)
+
+    def _sample(self, out: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """An action in [−1, 1], the log of its spread before the squash, and its offset from the mean there."""
+        log_std = out[:, self._m :].clamp(*LOG_STD)
+        offset = log_std.exp() * self.units.tensor(self._rng.standard_normal(log_std.shape, np.float32))
+        return torch.tanh(out[:, : self._m] + offset), log_std, offset
+
+    def next_value(self, obs: Tensor) -> Tensor:
+        obs = self._standardise(obs)
+        inputs = torch.cat([obs, self._sample(self.actor.online(obs))[0]], dim=1)
+        return self._combined(*(critic.target(inputs)[:, 0] for critic in self.critics))
+
+    def loss(self, batch: Batch) -> Tensor:
+        goal, inputs = self.goal(batch), self._critic_inputs(self._standardise(batch["obs"]), batch["action"])
+        return 0.5 * torch.stack([self.error(critic(inputs)[:, 0], goal) for critic in self.critics]).square().sum()
+
+    def actor_loss(self, obs: Tensor) -> Tensor:
+        action, log_std, _ = self._sample(self.actor(obs))
+        q = self._combined(*(critic.online(torch.cat([obs, action], dim=1))[:, 0] for critic in self.critics))
+        return (
+            -q.sum() - self._entropy_weight(action, log_std) * (log_std + torch.log(1.000001 - action.square())).sum()
+        )
+
+    def _entropy_weight(self, action: Tensor, log_std: Tensor) -> float:
+        """The weight in force, which then moves so that the entropy tends to its aim."""
+        weight = math.exp(self._log_weight)
+        entropy = (
+            float((log_std + torch.log(1.000001 - action.square())).detach().mean())
+            + math.log(2 * math.pi * math.e) / 2
+        )
+        self._log_weight = min(max(self._log_weight + ENTROPY_RATE * min(max(ENTROPY - entropy, -1), 1), -20), 5)
+        return weight
+
+    @torch.enable_grad()
+    def step(self, batch: Batch, learning_rate: float) -> None:
+        self.minimise(self.loss(batch), self.critics, learning_rate)
+        if self.critics[0].optimiser.steps % ACTOR_DELAY == 0:
+            self.minimise(self.actor_loss(self._standardise(batch["obs"])), [self.actor], learning_rate)
+
+    def _rescale(self, obs: Array) -> None:
+        """Running statistics of the buffer. They move in small steps, so that the networks can keep up."""
+        rate = max(0.1, 1 / (1 + self.critics[0].optimiser.steps / 500))
+        self._standardise.move_towards(self.units.tensor(obs), rate)
+
+    def update_statistics(self, rows: Rows) -> None:
+        super().update_statistics(rows)
+        self._cautious = self._cautious or bool(rows.terminated.any())
+
+    def metrics(self) -> dict[str, float]:
+        return {"train/ent_coef": math.exp(self._log_weight) * self.units.scale}
+
+    def state(self, *, replay: bool) -> dict[str, Any]:
+        own = {"log_weight": self._log_weight, "cautious": self._cautious, "inputs": list(self._standardise.buffers())}
+        return {**super().state(replay=replay), **own}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self._log_weight, self._cautious = state["log_weight"], state["cautious"]
+        for tensor, saved in zip(self._standardise.buffers(), state["inputs"], strict=True):
+            overwrite(tensor, saved)
+
+
+class FastSoftActorCritic(SoftActorCritic):
+    """The same step as the two losses give, with their gradients in the networks' outputs written out."""
+
+    def __init__(self, spec: LearnerSpec) -> None:
+        super().__init__(spec)
+        self.uses_autograd = bool(spec.network)
+
+    def step(self, batch: Batch, learning_rate: float) -> None:
+        goal, obs = self.goal(batch), self._standardise(batch["obs"])
+        inputs = self._critic_inputs(obs, batch["action"])
+        for critic in self.critics:
+            q, tape = critic.online.record(inputs)
+            critic.descend(tape, self.error(q[:, 0], goal)[:, None], learning_rate)
+        if self.critics[0].optimiser.steps % ACTOR_DELAY == 0:
+            self._improve_actor(obs, learning_rate)
+
+    def _improve_actor(self, obs: Tensor, learning_rate: float) -> None:
+        out, actor_tape = self.actor.online.record(obs)
+        action, log_std, offset = self._sample(out)
+        inputs, networks = torch.cat([obs, action], dim=1), [critic.online for critic in self.critics]
+        (first, first_tape), (second, second_tape) = (network.record(inputs) for network in networks)
+        share = (first < second).to(first) if self._cautious else torch.full_like(first, 0.5)
+        ascent = networks[0].input_gradient(first_tape, share) + networks[1].input_gradient(second_tape, 1 - share)
+        weight = self._entropy_weight(action, log_std)
+        in_mean = 2 * weight * action - ascent[:, self.states :] * (1 - action.square())
+        in_log_std = (in_mean * offset - weight) * (log_std == out[:, self._m :])
+        self.actor.descend(actor_tape, torch.cat([in_mean, in_log_std], dim=1), learning_rate)

@@ -1,0 +1,1 @@
+"""A memory of past observations and actions that lives in continuous time."""

@@ -1,0 +1,114 @@
+"""A bank of first-order filters of the observations and the actions.
+
+For each time constant T it keeps w, the observation minus its running average over T, and v, the running average of
+the action:
+
+    dw = −w/T dt + dy,        dv = (u − v)/T dt
+
+Each step solves these exactly for an action that is held and an observation that moves in a straight line. So one bank
+serves any Δt, and the filters are just more states of the SDE.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from gymnasium.spaces import Discrete
+
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.memory.base import like, side_by_side
+from ctrl_envs.actions import ActionSpace, all_actions
+from ctrl_envs.checks import Array
+
+MAX_INPUTS = 4096
+
+
+@dataclass
+class FilterBank:
+    """A row of its state holds 1, the last observation, the held action, and then the filters, quickest first."""
+
+    times: Array
+    states: int
+    rest: Array  # the mean action, which stands for the unknown past
+    choices: Array | None  # the Discrete actions: each is filtered as its share of the time
+    set_points = None
+
+    @classmethod
+    def spanning(cls, shortest: float, longest: float, count: int, data: Transitions, space: ActionSpace) -> Self:
+        choices = all_actions(space) if isinstance(space, Discrete) and space.n > 2 else None
+        bank = cls(np.geomspace(shortest, longest, count), data.obs.shape[1], np.zeros(1), choices)
+        bank.rest = bank._pushes(data.action[:: math.ceil(len(data) / 10_000)].astype(np.float64)).mean(axis=0)
+        if bank.size > MAX_INPUTS:
+            raise ValueError(f"the memory would hold {bank.size:,} values, and the limit is {MAX_INPUTS:,}")
+        return bank
+
+    @property
+    def size(self) -> int:
+        return 1 + (self.states + len(self.rest)) * (1 + len(self.times))
+
+    def _pushes(self, action: Any) -> Any:
+        action = action.reshape(action.shape[0], -1)
+        return (action if self.choices is None else 1.0 * (action == like(self.choices, action))) - like(
+            self.rest, action
+        )
+
+    def _coefficients(self, dt: Any) -> tuple[Array, Array]:
+        """What is kept of each filter, (n, times, 1), and what is added for each unit of Δy or of u."""
+        ratio = np.reshape(dt, (-1, 1, 1)) / self.times[:, None]
+        lost, is_obs = -np.expm1(-ratio), np.arange(self.states + len(self.rest)) < self.states
+        return 1 - lost, np.where(is_obs, lost / ratio, lost)
+
+    def read(self, state: Any, obs: Any, dt: Any, set_points: None = None) -> tuple[Any, Any]:
+        d, width = self.states, self.states + len(self.rest)
+        kept, gain = (like(each, obs) for each in self._coefficients(dt))
+        started, held = state[:, :1], state[:, 1 + d : 1 + width]
+        drive = side_by_side([started * (obs - state[:, 1 : 1 + d]), held])
+        filters = kept * state[:, 1 + width :].reshape(-1, len(self.times), width) + gain * drive[:, None]
+        filters = filters.reshape(-1, len(self.times) * width)
+        return side_by_side([started * 0 + 1, obs, held, filters]), self._inputs(obs, filters)
+
+    def write(self, state: Any, action: Any) -> Any:
+        begin = 1 + self.states
+        return side_by_side([state[:, :begin], self._pushes(action), state[:, begin + len(self.rest) :]])
+
+    def _inputs(self, obs: Any, filters: Any) -> Any:
+        """Neighbouring filters are much alike, so the learner gets their differences."""
+        width = self.states + len(self.rest)
+        return side_by_side([obs, filters[:, :width], filters[:, width:] - filters[:, :-width]])
+
+    def state_of(self, inputs: Array) -> Array:
+        """The state that gives these inputs, with no action held yet."""
+        n, d = len(inputs), self.states
+        filters = inputs[:, d:].reshape(n, len(self.times), -1).cumsum(axis=1).reshape(n, -1)
+        return np.hstack([np.ones((n, 1)), inputs[:, :d], np.zeros((n, len(self.rest))), filters])
+
+    def along(self, data: Transitions, previous: Array, start: Array | None = None) -> tuple[Array, Array]:
+        """The learner's inputs before and after each row.
+
+        Args:
+            previous: The row that each carries on from, or −1.
+            start: The inputs before each row that has no previous one. By default an episode begins there.
+        """
+        n, d = len(data), self.states
+        kept, gain = self._coefficients(data.intervals)
+        drive = np.hstack([data.next_obs.astype(np.float64) - data.obs, self._pushes(data.action.astype(np.float64))])
+        after = gain * drive[:, None]
+        first = np.zeros_like(after) if start is None else start[:, d:].reshape(after.shape).cumsum(axis=1, dtype=float)
+        after += kept * first * (previous < 0)[:, None, None]
+        back = previous.copy()
+        # Each pass doubles the stretch of the past that has been summed, until the rest is forgotten.
+        while len(rows := np.flatnonzero((back >= 0) & (kept[:, -1, 0] > 1e-12))):
+            source = back[rows]
+            after[rows] += kept[rows] * after[source]
+            kept[rows] *= kept[source]
+            back[rows] = back[source]
+        before = np.where((previous < 0)[:, None, None], first, after[previous])
+        return self._inputs(data.obs, before.reshape(n, -1)), self._inputs(data.next_obs, after.reshape(n, -1))
+
+    def augment(self, data: Transitions) -> Transitions:
+        """The same rows with the learner's inputs for their states."""
+        previous, linked = np.full(len(data), -1), np.flatnonzero(data.links.ahead)
+        previous[data.links.following(linked)] = linked
+        obs, next_obs = self.along(data, previous)
+        return data.with_columns(obs=obs, next_obs=next_obs, ahead=data.links.ahead, source=None)

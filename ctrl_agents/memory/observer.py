@@ -1,0 +1,37 @@
+"""A tracking controller's memory: a Kalman filter of the fitted plant and of the loads on it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ctrl_agents.memory.base import like, side_by_side
+from ctrl_envs.checks import Array
+
+
+@dataclass
+class Observer:
+    """A row of its state holds 1, and then the prediction of the plant's state for the next reading.
+
+    It takes in the action that was applied, not the one that was wanted, so nothing winds up at a limit. Each matrix
+    maps a row of the named parts, and works at one fixed interval.
+    """
+
+    start: Array  # (obs, 1) → the prediction that an episode begins with
+    correct: Array  # (prediction, obs, 1) → the estimate
+    advance: Array  # (estimate, action, 1) → the next prediction
+    compare: Array  # (estimate, set points, 1) → the distance from the steady state, and the steady action
+    set_points: Array | None
+
+    @property
+    def size(self) -> int:
+        return 1 + self.start.shape[1]
+
+    def read(self, state: Any, obs: Any, dt: Any, set_points: Any = None) -> tuple[Any, Any]:
+        started, one = state[:, :1], state[:, :1] * 0 + 1
+        prediction = started * state[:, 1:] + (1 - started) * (side_by_side([obs, one]) @ like(self.start, obs))
+        estimate = side_by_side([prediction, obs, one]) @ like(self.correct, obs)
+        aim = one * (like(self.set_points, obs) if set_points is None else set_points)
+        return side_by_side([one, estimate]), side_by_side([estimate, aim, one]) @ like(self.compare, obs)
+
+    def write(self, state: Any, action: Any) -> Any:
+        parts = [state[:, 1:], action.reshape(action.shape[0], -1), state[:, :1]]
+        return side_by_side([state[:, :1], side_by_side(parts) @ like(self.advance, state)])

@@ -1,0 +1,57 @@
+"""The PhiBE step of length τ, read from the trajectories themselves."""
+
+import numpy as np
+
+from ctrl_agents.analysis.hyperparameters import Hyperparameters
+from ctrl_agents.analysis.scaling import Rows
+from ctrl_agents.data.trajectories import window_steps
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.targets.base import Batch, Target, Units
+from ctrl_envs.checks import Array
+
+
+class WindowTarget(Target):
+    """The discounted rewards over the next τ, then V where the trajectory is by then.
+
+    It fits no drift, stretches no sensor noise, and sees terminations and jumps as they happened.
+
+    Args:
+        shared: Whether the window is credited to all its actions, by their share of its time, or to the first alone.
+            The advantage rate is linear in the distribution of the action, so sharing is right to first order in τ
+            whatever the behaviour does. It fails where the action follows the state closely inside the window, as
+            on a robot. There the first action stands for the exploration noise, which is held for τ.
+    """
+
+    kappa: float
+
+    def __init__(self, hyper: Hyperparameters, units: Units, *, shared: bool) -> None:
+        super().__init__(hyper, units)
+        self.kappa = hyper.beta + 1 / hyper.tau
+        self.span = 1 / self.kappa
+        self._shared = shared
+
+    def prepare(self, data: Transitions, index: Array, rows: Rows) -> Batch:
+        scaling, beta = self.hyper.scaling, self.hyper.beta
+        path, spent = map(np.array, zip(*window_steps(data.links, data.dt, index, self.hyper.tau), strict=True))
+        elapsed, last = spent.cumsum(axis=0), path[-1]
+        earned = (np.exp(-beta * (elapsed - spent)) * spent * data.reward_rate[path]).sum(axis=0)
+        discount = np.exp(-beta * elapsed[-1]) * ~data.terminated[last]
+        batch = self.probe_batch(rows, earned, scaling.obs(data.next_obs[last])[:, None], discount[:, None])
+        if self._shared:
+            batch |= self._actions(scaling.action(data.action[path.ravel()]), spent / elapsed[-1], index)
+        return batch
+
+    def _actions(self, action: Array, share: Array, index: Array) -> Batch:
+        """Each Discrete action's share. For a Box, the mean and an offset that has the window's covariance."""
+        n, tensor = len(index), self.units.tensor
+        if choices := self.hyper.scaling.choices:
+            cells = np.tile(np.arange(n) * choices, len(share)) + action
+            return {"action": tensor(np.bincount(cells, share.ravel(), n * choices).reshape(n, choices))}
+        action = action.reshape(*share.shape, -1)
+        mean = np.einsum("kn,knm->nm", share, action)
+        if action.shape[2] == 1:
+            offset = np.sqrt(np.einsum("kn,knm->nm", share, (action - mean) ** 2))
+        else:  # random signs give it that covariance on average
+            signs = np.random.default_rng(index[:4]).choice([-1.0, 1.0], share.shape)
+            offset = np.einsum("kn,knm->nm", signs * np.sqrt(share), action - mean)
+        return {"action": tensor(mean), "action_offset": tensor(offset)}

@@ -1,0 +1,50 @@
+"""What an agent logs about itself, and when."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ctrl_agents.data.episodes import Episodes
+from ctrl_agents.training.logger import Logger
+from ctrl_agents.training.progress import Progress
+
+LOG_EVERY = 200  # updates
+
+
+class Monitor:
+    """`settings` and `exploration_rate` give the agent's own, when they are called."""
+
+    def __init__(
+        self,
+        logger: Logger,
+        progress: Progress,
+        episodes: Episodes,
+        settings: Callable[[], dict[str, Any]],
+        exploration_rate: Callable[[], float],
+    ) -> None:
+        self._logger, self._progress, self._episodes = logger, progress, episodes
+        self._settings, self._exploration_rate = settings, exploration_rate
+
+    def record(self, metrics: Mapping[str, float]) -> None:
+        self._logger.record(metrics, self._progress.step)
+        self._logger.record_speed(self._progress.step)
+
+    def after_updates(self, taken: int) -> None:
+        if self._progress.updates % LOG_EVERY < taken:
+            self.record_all()
+
+    def record_all(self) -> None:
+        metrics, trainer = self._episodes.metrics(), self._progress.trainer
+        if self._progress.schedule.timesteps:
+            metrics["rollout/exploration_rate"] = self._exploration_rate()
+        if trainer and trainer.updates:
+            metrics |= trainer.metrics()
+        self.record(metrics)
+        self._logger.flush()
+
+    def record_choices(self) -> None:
+        settings, scaling = self._settings(), self._progress.trained().hyper.scaling
+        chosen = {name: settings[name] for name in ("beta", "stride", "tau") if name in settings}
+        chosen |= {"reward_scale": scaling.rate_scale}
+        chosen |= {f"obs_scale/{i}": float(scale) for i, scale in enumerate(scaling.obs_scale[:16])}
+        self._logger.record({f"settings/{name}": value for name, value in chosen.items()}, self._progress.step)
+        self._logger.record_settings(settings)

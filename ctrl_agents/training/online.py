@@ -1,0 +1,128 @@
+"""Learning from a buffer that is still growing."""
+
+import copy
+import warnings
+from collections import deque
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ctrl_agents.analysis.hyperparameters import warn_if_ending_pays
+from ctrl_agents.data.buffer import ReplayBuffer
+from ctrl_agents.data.episodes import Episodes
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.errors import DataWarning, DivergenceError
+from ctrl_agents.learners.linear.learner import LinearLearner
+from ctrl_agents.learners.linear.solver import solve
+from ctrl_agents.memory.replay import FilteredReplay
+from ctrl_agents.training.builder import Builder
+from ctrl_agents.training.progress import Progress
+from ctrl_agents.training.trainer import Trainer
+
+SOLVE_EVERY, FIRST_SOLVE = 200, 2000  # rows; the second where no rows of the fit were kept
+
+
+class OnlineLearning:
+    """`step_limit` is the env's own limit on the steps of an episode, if it states one."""
+
+    def __init__(
+        self, builder: Builder, progress: Progress, buffer: ReplayBuffer, episodes: Episodes, step_limit: float | None
+    ) -> None:
+        self._builder, self._progress, self._buffer, self._episodes = builder, progress, buffer, episodes
+        self._step_limit = step_limit
+        self._filtered: FilteredReplay | None = None
+
+    def require_possible(self) -> None:
+        self._progress.require_healthy()
+        learner, options = self._progress.learner, self._builder.options
+        if options.tracking or (learner and learner.options.tracking):
+            raise ValueError("a tracking controller is fitted to a log and checked: record with observe, then call fit")
+        if options.solver == "policy_iteration" and not learner:
+            raise ValueError("solver='policy_iteration' works on a fixed data set: call fit, or use solver='sgd'")
+        if options.order == 2:
+            raise ValueError("order=2 needs actions held for two steps: call fit on collect(..., hold=2)")
+
+    def take_kept_rows(self) -> None:
+        """Before the first step after a fit. Without its rows, the narrow data of a good policy would undo it."""
+        progress = self._progress
+        if progress.trainer and progress.schedule.offline_steps and not len(self._buffer):
+            if data := progress.kept_rows:
+                columns = data.obs, data.action, data.reward_rate, data.next_obs, data.terminated, data.links.ahead
+                self._buffer.write(*columns, dt=data.dt)
+            elif progress.trainer.learner.options.fits_by_policy_iteration:
+                progress.schedule.rows_needed = FIRST_SOLVE
+        progress.kept_rows = None
+
+    def inputs(self) -> Transitions:
+        """The buffer as the learner takes it."""
+        if not (bank := self._progress.trained().hyper.memory):
+            return self._buffer.view()
+        self._filtered = self._filtered or FilteredReplay(bank)
+        return self._filtered.view(self._buffer)
+
+    def update(self) -> int:
+        """Take the updates that are due. Returns how many."""
+        self.require_possible()
+        progress, schedule = self._progress, self._progress.schedule
+        fresh_time = schedule.take_fresh_time()
+        if len(self._buffer) < schedule.rows_needed or not (trainer := progress.trainer or self._end_warm_up()):
+            return 0
+        learner, progress.check = trainer.learner, None  # a check holds for the controller as it was
+        if 0 <= schedule.hidden_state_test_at <= schedule.timesteps:
+            self._test_for_hidden_state()
+        if isinstance(learner, LinearLearner) and learner.options.fits_by_policy_iteration and schedule.offline_steps:
+            return self._solve_again(trainer, learner)
+        due = schedule.updates_due(fresh_time, learner.options.update_interval or learner.hyper.update_interval)
+        with progress.failing_on_divergence():
+            for _ in range(due):
+                trainer.online(self.inputs, (self._buffer.added - 1) % self._buffer.capacity)
+        return due
+
+    def _end_warm_up(self) -> Trainer | None:
+        data = self._buffer.view()
+        builder, dt = self._builder.for_data(data, online=True), float(np.mean(data.dt))
+        steps = self._episodes.longest_truncated or self._step_limit
+        hyper = builder.choose(data, online=True, duration=steps and steps * dt)
+        schedule = self._progress.schedule
+        if builder.options.learning_starts or schedule.warmed_up(len(data), hyper.warm_up / dt, self._buffer.capacity):
+            warn_if_ending_pays(data, hyper.beta)
+            self._progress.trainer = builder.start(hyper, hyper.memory.augment(data) if hyper.memory else data)
+        return self._progress.trainer
+
+    def _test_for_hidden_state(self) -> None:
+        """At the end of the warm-up, and once more while the play is still mostly random."""
+        schedule, learner = self._progress.schedule, self._progress.trained()
+        is_first = schedule.hidden_state_test_at == 0
+        schedule.hidden_state_test_at = 3 * schedule.timesteps + 1 if is_first else -1
+        if not learner.memory and (evidence := self._buffer.view().hidden_state()):
+            schedule.hidden_state_test_at = -1
+            warnings.warn(f"{evidence} Give the agent memory=True.", DataWarning, stacklevel=1)
+
+    def _solve_again(self, trainer: Trainer, learner: LinearLearner) -> int:
+        """Gradient steps diverge where policy iteration was needed. A solve that fails leaves the last answer."""
+        if self._buffer.added < trainer.next_analysis:
+            return 0
+        data = self.inputs()
+        with suppress(DivergenceError, ValueError):
+            trainer.analyse(data)
+            deque(solve(learner, data, self._builder.rng, checked=False), maxlen=0)
+        trainer.next_analysis = self._buffer.added + max(SOLVE_EVERY, len(data) // 10)
+        trainer.updates += 1
+        return 1
+
+    def check(self) -> None:
+        """The result of a run. It draws on a copy of the random state, so that stopping changes nothing."""
+        learner, data = self._progress.trained(), self._buffer.view()[:4096]
+        if len(data):
+            inputs = learner.hyper.memory.augment(data) if learner.hyper.memory else data
+            with self._progress.failing_on_divergence():
+                learner.verify(inputs, copy.deepcopy(self._builder.rng), finished=False)
+
+    def state(self) -> dict[str, Any] | None:
+        return self._filtered.state() if self._filtered else None
+
+    def restore(self, state: dict[str, Any] | None) -> None:
+        if state and (bank := self._progress.trained().hyper.memory):
+            self._filtered = FilteredReplay(bank)
+            self._filtered.restore(state)

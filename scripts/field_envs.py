@@ -1,0 +1,72 @@
+"""The field's usual envs for the benchmarks, at their own sampling rate and at others.
+
+A name is a Gymnasium id, optionally followed by `@5` for a fifth of its Δt, or by `@random`.
+"""
+
+import os
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+EPISODE_STEPS = 1000  # of a MuJoCo env, at its own Δt
+
+
+class Resampled(gym.Wrapper):
+    """A MuJoCo env whose steps take a number of physics frames drawn from `frames`.
+
+    Rewards are scaled by the step's length, so returns stay on the usual scale. Episodes last as long as before.
+    """
+
+    def __init__(self, env: gym.Env, frames: range, timestep: float) -> None:
+        super().__init__(env)
+        self._robot: Any = env.unwrapped
+        self._native, self._frames, self._time = self._robot.dt, frames, 0.0
+        self._robot.model.opt.timestep, self._robot.frame_skip = timestep, frames[-1]
+
+    def reset(self, **options: Any) -> tuple[Any, dict[str, Any]]:
+        self._time = 0.0
+        return self.env.reset(**options)
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        if len(self._frames) > 1:
+            self._robot.frame_skip = int(self.np_random.integers(self._frames.start, self._frames.stop))
+        obs, reward, terminated, _, _ = self.env.step(action)
+        dt = self._robot.dt
+        self._time += dt
+        truncated = self._time > EPISODE_STEPS * self._native - 1e-6
+        return obs, float(reward) * dt / self._native, terminated, truncated, {"dt": dt}
+
+
+def make(name: str) -> gym.Env:
+    env_id, _, rate = name.partition("@")
+    if env_id.startswith("dm_control/"):
+        os.environ.setdefault("MUJOCO_GL", "disable")
+        return gym.wrappers.FlattenObservation(gym.make(f"shimmy:{env_id}"))
+    if env_id.startswith("Cont-"):
+        motor = gym.make(f"gym_electric_motor:{env_id}", visualization=(), disable_env_checker=True)
+        return gym.wrappers.TimeLimit(gym.wrappers.FlattenObservation(motor), 2000)
+    if not rate:
+        return gym.make(env_id)
+    env = gym.make(env_id, max_episode_steps=round(EPISODE_STEPS * (5 if rate == "random" else int(rate))))
+    robot: Any = env.unwrapped
+    if rate == "random":
+        return Resampled(env, range(1, robot.frame_skip + 1), robot.model.opt.timestep)
+    return Resampled(env, range(1, 2), robot.dt / int(rate))
+
+
+def steps_per_native_step(name: str) -> float:
+    rate = name.partition("@")[2]
+    return 5 / 3 if rate == "random" else float(rate or 1)
+
+
+def mean_return(model: Any, name: str, episodes: int = 10) -> float:
+    """Of the greedy policy of anything that has Stable-Baselines3's `predict`."""
+    env, returns = make(name), np.zeros(episodes)
+    for k in range(episodes):
+        obs, ended = env.reset(seed=1000 + k)[0], False
+        while not ended:
+            obs, reward, terminated, truncated, _ = env.step(model.predict(obs, deterministic=True)[0])
+            returns[k] += float(reward)
+            ended = terminated or truncated
+    return float(returns.mean())

@@ -2,33 +2,69 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
+import gymnasium as gym
 import numpy as np
 import safetensors.numpy
+import torch
 
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.control.check import LoopCheck
 from ctrl_agents.core import storage
-from ctrl_agents.core.env_info import AnyEnv, own_dt, require_same_spaces
+from ctrl_agents.core.env_info import AnyEnv, Problem, own_dt, require_same_spaces
 from ctrl_agents.core.options import ADJUSTABLE, NAMES, Options
 from ctrl_agents.core.spaces import describe, rebuild
+from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.columns import Columns
+from ctrl_agents.data.recorder import Recorder
 from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.policies.acting import Acting
+from ctrl_agents.training.builder import Builder
+from ctrl_agents.training.interaction import Interaction
+from ctrl_agents.training.logger import Logger
+from ctrl_agents.training.online import OnlineLearning
+from ctrl_agents.training.progress import Progress
 from ctrl_agents.training.schedule import Schedule
+from ctrl_envs.actions import ActionSpace
 
-if TYPE_CHECKING:
-    from ctrl_agents.agent import Agent
 
-A = TypeVar("A", bound="Agent")
+class Saveable(Protocol):
+    """The parts of an agent."""
+
+    PARTS: ClassVar[frozenset[str]]
+    observation_space: gym.Space
+    action_space: ActionSpace
+    dt: float
+    seed: int
+    device: torch.device
+    logger: Logger
+    buffer: ReplayBuffer
+    _problem: Problem
+    _rngs: list[np.random.Generator]
+    _builder: Builder
+    _progress: Progress
+    _acting: Acting
+    _recorder: Recorder
+    _online: OnlineLearning
+    _interaction: Interaction | None
+
+    @classmethod
+    def algorithm(cls) -> str: ...
+
+    @property
+    def options(self) -> Options: ...
+
+
+A = TypeVar("A", bound=Saveable)
 LOAD_ARGUMENTS = ("dt", "device", "log_dir", "basis", "network")
 
 
-def save(agent: "Agent", path: storage.FilePath, *, buffer: bool) -> None:
+def save(agent: Saveable, path: storage.FilePath, *, buffer: bool) -> None:
     storage.write(path, "agent", _state(agent, replay=buffer))
 
 
-def _state(agent: "Agent", *, replay: bool) -> dict[str, Any]:
+def _state(agent: Saveable, *, replay: bool) -> dict[str, Any]:
     progress, interaction = agent._progress, agent._interaction
     trainer = progress.trainer
     return {
@@ -100,7 +136,7 @@ def _require_fit(state: dict[str, Any], env: AnyEnv, arguments: dict[str, Any]) 
         raise ValueError(f"the agent learned at dt={state['env_dt']}, but the env has {stated[0]}: pass dt=")
 
 
-def _restore(agent: "Agent", init: Any, state: dict[str, Any], env: AnyEnv | None, arguments: dict[str, Any]) -> None:
+def _restore(agent: Saveable, init: Any, state: dict[str, Any], env: AnyEnv | None, arguments: dict[str, Any]) -> None:
     saved = state["arguments"]
     spaces = {} if env is not None else {name: rebuild(state[name]) for name in ("observation_space", "action_space")}
     # The stored options stand, whatever the defaults have become since.
@@ -125,7 +161,7 @@ def _restore(agent: "Agent", init: Any, state: dict[str, Any], env: AnyEnv | Non
                 )
             hyper.update_interval = max(agent.dt, min(hyper.update_interval, hyper.stride / 2))
         progress.trainer = builder.restored(hyper, state["trainer"])
-        builder.options = replace(builder.options, memory=state["given"].get("memory"))
+        builder.options = replace(builder.options, memory=state["given"].get("memory"))  # "auto" holds for later fits
     progress.schedule = Schedule(**state["schedule"])
     progress.columns = Columns(**state["columns"]) if state["columns"] else progress.columns
     progress.check = state["check"] and LoopCheck(**state["check"])
@@ -152,7 +188,7 @@ def _constructible(options: dict[str, Any], state: dict[str, Any]) -> dict[str, 
     return options
 
 
-def reduced(agent: "Agent") -> tuple[Any, ...]:
+def reduced(agent: Saveable) -> tuple[Any, ...]:
     """What pickle and copy need. The arrays travel as bytes: torch and joblib would share or map them otherwise."""
     plain, arrays = storage.pack(_state(agent, replay=True))
     builder, logger = agent._builder, agent.logger
@@ -161,7 +197,18 @@ def reduced(agent: "Agent") -> tuple[Any, ...]:
     running = {"failure": agent._progress.failure, "latest": logger.latest, "labels": logger.labels}
     running["seeded"] = bool(agent._interaction and agent._interaction.seeded)
     own = {name: value for name, value in vars(agent).items() if name not in agent.PARTS}
-    return _rebuilt, (type(agent), plain, safetensors.numpy.save(arrays), agent.env, arguments, running), own or None
+    return (
+        _rebuilt,
+        (
+            type(agent),
+            plain,
+            safetensors.numpy.save(arrays),
+            agent._interaction and agent._interaction.env,
+            arguments,
+            running,
+        ),
+        own or None,
+    )
 
 
 def _rebuilt(

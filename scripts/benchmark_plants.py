@@ -197,7 +197,7 @@ def one_plant(name: str, seed: int = 0) -> dict[str, float]:
     return found
 
 
-def test_batch() -> None:
+def plants() -> None:
     """IAE and valve travel over SIMC PI's, and each one's peak sensitivity; then the same logs without tracking"""
     results = in_parallel(one_plant, zip(batch()))
     for name, found in zip(batch(), results, strict=True):
@@ -240,4 +240,4 @@ def size() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, test_batch, column, size)
+    run_parts(__doc__, plants, column, size)

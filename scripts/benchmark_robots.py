@@ -39,7 +39,9 @@ def curve(method: str, name: str, seed: int) -> dict[str, list[float]]:
         started = time.process_time()
         model.learn(steps, **({"reset_num_timesteps": False} if method == "SAC" else {}))
         spent += time.process_time() - started
-        found["return"].append(mean_return(model, name, 10 if check == CHECKS and "@" not in name else 3 if check == CHECKS else 1))
+        found["return"].append(
+            mean_return(model, name, 10 if check == CHECKS and "@" not in name else 3 if check == CHECKS else 1)
+        )
         found["seconds"].append(spent)
         found["updates"].append(model._n_updates if method == "SAC" else model.num_updates)
         print(f"{path.stem}: {found['return'][-1]:.0f} after {check * steps:,} steps and {spent:.0f} s", flush=True)

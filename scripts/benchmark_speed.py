@@ -17,7 +17,7 @@ from ctrl_agents.agent import Agent
 from ctrl_envs import LQREnv, PendulumEnv
 
 DT = 0.01  # fine enough that PhiBE-Q fits a drift and steps along it
-TURN, FIT = 500, 8000  # updates
+TURN = 500  # updates
 
 
 def repeat(n: int, call: Callable[[], Any]) -> Callable[[], Any]:
@@ -28,7 +28,7 @@ def dqn(env: gym.Env) -> DQN:
     return DQN("MlpPolicy", env, batch_size=256, train_freq=1, policy_kwargs={"net_arch": [64, 64]}).learn(1000)
 
 
-def whole_fit(theirs: DQN, data: Transitions) -> tuple[float, float]:
+def whole_fit(theirs: DQN, data: Transitions, steps: int) -> tuple[float, float]:
     """The seconds of a fit, its drift fit included, and of as many DQN updates, taken in between its own."""
     other: list[float] = []
 
@@ -36,7 +36,7 @@ def whole_fit(theirs: DQN, data: Transitions) -> tuple[float, float]:
         if agent.num_updates % TURN == 0:
             other.extend(medians(lambda: theirs.train(TURN, 256), turns=1))
 
-    (both,) = medians(lambda: PhiBEQ(PendulumEnv(dt=DT), seed=0).fit(data, FIT, give_way), turns=1)
+    (both,) = medians(lambda: PhiBEQ(PendulumEnv(dt=DT), seed=0).fit(data, steps, give_way), turns=1)
     return both - sum(other), sum(other)
 
 
@@ -56,9 +56,12 @@ def rates() -> None:
         "actions": (repeat(n, lambda: ours.act(obs)), repeat(n, lambda: theirs.predict(obs))),
     }
     for name, tasks in pairs.items():
-        report(name, n, *medians(*tasks, turns=25))
+        report(name, n, *medians(*tasks, turns=9))
     data = collect(PendulumEnv(dt=DT), 100_000, seed=0)
-    report("updates in a whole fit", FIT, *np.median([whole_fit(theirs, data) for _ in range(3)], axis=0))
+    for steps in (4000, 8000):
+        report(
+            f"a whole fit of {steps:,}", steps, *np.median([whole_fit(theirs, data, steps) for _ in range(3)], axis=0)
+        )
 
 
 def seconds_to_swing_up(learn: Callable[[int], Any], model: Any) -> float:
@@ -99,6 +102,7 @@ def scaling() -> None:
     spaces = gym.make("Pendulum-v1")
     raw = 1000 * (4 * (3 + 1 + 1 + 3) + 1)  # float32 columns and one flag
     buffer = ReplayBuffer(1000, spaces.observation_space, spaces.action_space, 1)
+    collect(spaces, 1000, buffer=buffer, dt=1)
     show("the buffer over its raw arrays", [buffer.nbytes / raw], ".2f")
 
 

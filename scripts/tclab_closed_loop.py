@@ -19,13 +19,14 @@ from ctrl_envs.checks import Array
 DT, DURATION, TARGET = 3.0, 1200.0, 40.0
 
 
-def run(policy: Callable[[Array], Array]) -> Array:
-    """The two temperatures at each step."""
+def run(policy: Callable[[Array], Array], dt: float = DT, ambient: float | None = None) -> Array:
+    """The two temperatures at each step. The room takes the temperature `ambient` a third of the way through."""
     random.seed(0)  # the model's sensor noise
     with contextlib.redirect_stdout(io.StringIO()):
         board = TCLabModel(synced=False)
     temperatures = []
-    for now in np.arange(0, DURATION, DT):
+    for now in np.arange(0, DURATION, dt):
+        board.Ta = ambient if ambient is not None and now > DURATION / 3 else board.Ta
         board.update(now)
         temperatures.append([board.T1, board.T2])
         first, second = policy(np.array(temperatures[-1]))
@@ -51,7 +52,7 @@ def main() -> None:
     parser.add_argument("agent")
     agent, constant = load(parser.parse_args().agent), best_constant()
     for name, temperatures in (
-        ("controller", run(lambda obs: agent.act(obs, deterministic=True))),
+        ("controller", run(lambda obs: agent.act(obs, deterministic=True), round(agent.dt))),
         (f"constant {constant.round(1)}", run(lambda _: constant)),
     ):
         whole, late = rms_errors(temperatures)

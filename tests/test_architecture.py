@@ -7,7 +7,10 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-LAYERS = "maths heads targets learners training q_function acting learning agent algorithms monitoring offline cli"
+LAYERS = (
+    "errors core maths logs data memory analysis control heads targets learners training policies persistence agent "
+    "algorithms export monitoring offline paper cli"
+)
 
 
 def imports():
@@ -30,7 +33,7 @@ def test_no_layer_imports_a_later_one():
     rank = {name: k for k, name in enumerate(LAYERS.split())}
     pairs = {(a.split(".")[1], b.split(".")[1]) for a, needs in imports().items() for b in needs}
     assert ("targets", "maths") in pairs
-    assert [(a, b) for a, b in pairs if a in rank and b in rank and rank[b] > rank[a]] == []
+    assert [(a, b) for a, b in pairs if a != "__init__" and rank[b] > rank[a]] == []
 
 
 def test_the_library_imports_no_hydra():

@@ -41,7 +41,7 @@ def test_the_docs_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_the_docs_links_and_test_names_exist():
-    tests = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/*.py"))
+    tests = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/**/*.py"))
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
         text = page.read_text("utf-8")
         assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http|#)([^)#]+)", text)), page

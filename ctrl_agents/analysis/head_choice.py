@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctrl_agents.analysis.time_scales import STRIDE, along_trajectories
+from ctrl_agents.analysis.time_scales import STRIDE, along_trajectories, noise_matters
 from ctrl_agents.data.trajectories import spread_rows, window_steps
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.maths.flexible import AFFINE, QUADRATIC, FlexibleFit
@@ -18,7 +18,7 @@ def reward_is_quadratic(data: Transitions) -> bool:
 
 
 def drift_is_affine(data: Transitions) -> bool:
-    return _fits(_over_windows(data) if data.noise.any() else data, AFFINE, of_reward=False)
+    return _fits(_over_windows(data) if noise_matters(data) else data, AFFINE, of_reward=False)
 
 
 def known_set_points(data: Transitions) -> dict[str, Array] | None:
@@ -31,12 +31,14 @@ def known_set_points(data: Transitions) -> dict[str, Array] | None:
     terms = np.hstack([((x - mean) / spread) ** 2, (x - mean) / spread, np.ones((len(x), 1))])
     if len(x) < 2 * terms.shape[1]:
         return None
-    fit, size = np.linalg.lstsq(terms, rows.reward_rate, rcond=1e-9)[0], rows.reward_rate.std()
+    (fit, _, rank, _), size = np.linalg.lstsq(terms, rows.reward_rate, rcond=1e-9), rows.reward_rate.std()
     bend, slope = np.split(np.where(np.abs(fit[:-1]) > 1e-6 * size, fit[:-1], 0.0), 2)
     is_exact = np.abs(terms @ fit - rows.reward_rate).max() <= 1e-5 * size
     if not is_exact or (bend[:d] > 0).any() or not bend[:d].any() or slope[:d][bend[:d] == 0].any():
         return None
     peak, weight = mean - spread * slope / np.where(bend < 0, 2 * bend, -np.inf), (-bend / spread**2).clip(0)
+    if rank < 1 + 2 * np.count_nonzero(np.ptp(x, axis=0)):  # two levels do not show what an action costs
+        weight[d:] = 0.0
     return {"targets": peak[:d], "weights": weight[:d], "action_weights": weight[d:], "rest": peak[d:]}
 
 
@@ -60,7 +62,9 @@ def is_clearly_linear_quadratic(data: Transitions) -> bool:
     inputs = np.hstack([rows.obs, rows.action]).astype(np.float64)
     if (inputs.shape[1] + 2) ** 2 > len(rows) or inputs.shape[1] > MAX_INPUTS:
         return False
-    return polynomial_residuals(inputs, rows.reward_rate, 2).var() <= 1e-3 * rows.reward_rate.var() and is_linear_quadratic(data)
+    return polynomial_residuals(
+        inputs, rows.reward_rate, 2
+    ).var() <= 1e-3 * rows.reward_rate.var() and is_linear_quadratic(data)
 
 
 def _fits(data: Transitions, level: int, *, of_reward: bool) -> bool:

@@ -69,7 +69,9 @@ class Hyperparameters:
         if soft_actor:
             typical = time_scales.typical_time(data)
             natural = float(np.clip((duration or np.inf) / STRIDES_PER_EPISODE, typical / 8, typical))
-        beta = options.beta or 1 / _horizon(data, max(natural, dt), (duration or np.inf) / HORIZONS_PER_EPISODE[soft_actor])
+        beta = options.beta or 1 / _horizon(
+            data, max(natural, dt), (duration or np.inf) / HORIZONS_PER_EPISODE[soft_actor]
+        )
         natural = min(natural, (0.02 if duration and not (options.beta or soft_actor) else 0.05) / beta)
         stride = natural if natural > 1.5 * dt else dt
         along_flow = options.difference == "flow" and options.diffusion != "raw"  # only that is stable beyond dt
@@ -79,7 +81,11 @@ class Hyperparameters:
         if soft_actor:
             interval = max(dt, min(stride, duration / UPDATES_PER_EPISODE if duration else quickest))
         can_look_ahead = options.difference == "flow" or not {"max_handling", "difference", "fd_step", "order"} & given
-        unclean = can_look_ahead and options.diffusion not in (None, "raw") and bool(memory or data.noise.any())
+        unclean = (
+            can_look_ahead
+            and options.diffusion not in (None, "raw")
+            and bool(memory or time_scales.noise_matters(data))
+        )
         is_quadratic = options.basis == "polynomial" and options.degree in (None, 2) and not scaling.choices
         affine_model = unclean and is_quadratic and not online and head_choice.drift_is_affine(inputs)
         windows = soft_actor or (unclean and not affine_model)

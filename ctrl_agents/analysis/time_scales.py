@@ -12,6 +12,7 @@ from ctrl_envs.checks import Array
 
 STRIDE = 0.4  # how far the quickest state may move in one step τ, in standard deviations
 TYPICAL_STRIDE = 0.9  # the same for the median state of a system with many joints
+NOISE_BIAS = 2e-3  # the false drift over one stride that is worth removing, in standard deviations
 OTHER_UNIT = 12  # a time scale that is this many times longer or shorter is in another unit
 
 
@@ -20,9 +21,17 @@ def along_trajectories(data: Transitions, distance: float) -> Array:
     return time_to_move(data.obs, data.next_obs, float(np.mean(data.dt)), data.links, data.noise, distance)
 
 
+def noise_matters(data: Transitions) -> bool:
+    """A step of length τ stretches a sensor's error by √(τ/Δt), and a regression takes it for a drift of ε²/Δt."""
+    if not data.noise.any():
+        return False
+    share = (data.noise / data.obs[:: 1 + len(data) // SAMPLE].std(axis=0).clip(1e-300)).max()
+    return bool(share**2 * along_trajectories(data, STRIDE).min() / np.mean(data.dt) > NOISE_BIAS)
+
+
 def quickest_time(data: Transitions, sample: Rows, scaling: Scaling) -> float:
     """The time in which drift or diffusion moves the quickest state by `STRIDE` standard deviations."""
-    return float(along_trajectories(data, STRIDE).min()) if data.noise.any() else _from_single_steps(sample, scaling)
+    return float(along_trajectories(data, STRIDE).min()) if noise_matters(data) else _from_single_steps(sample, scaling)
 
 
 def typical_time(data: Transitions) -> float:

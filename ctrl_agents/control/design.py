@@ -100,7 +100,7 @@ def design(found: Identified, dt: float, weights: Array, efforts: Array, ranges:
     """`weights` and `efforts` give the relative cost of each output and input, and `ranges` each input's room."""
     plant = found.plant.at_interval(dt)
     z = loop.frequencies(dt, found.duration, plant.delays.max())
-    responses = np.array([each.at_interval(dt).response(z) for each in (found.plant, *found.draws)])
+    responses = np.array([each.at_interval(dt).response(z) for each in (found.plant, *found.rivals, *found.draws)])
     model = Model.of(plant.without_delays(), weights, plant.response(np.array([1 + dt / found.duration]))[0])
     noise, efforts = np.maximum(found.noise, LEAST_NOISE), efforts / efforts.max()
     discount, relative = 1 / (1 + 1e-2 * dt / found.duration), noise / noise.min()

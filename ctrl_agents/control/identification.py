@@ -23,6 +23,7 @@ class Identified:
 
     plant: Plant
     draws: list[Plant]  # others that the log supports about as well
+    rivals: list[Plant]  # of the next best order, or fitted far from the set points: a design leaves room for them
     y_units: Array
     u_units: Array
     varied: Array
@@ -71,7 +72,8 @@ def identify(data: Transitions, near: Array | None = None, weights: Array | None
     drawn = zip(*(each.draws(record, importance, signs) for each in best), strict=True)
     return Identified(
         Plant.of(best, record.step),
-        [Plant.of(list(each), record.step) for each in (*others, *drawn)],
+        [Plant.of(list(each), record.step) for each in drawn],
+        [Plant.of(each, record.step) for each in others],
         y_units,
         u_units,
         varied,
@@ -199,4 +201,4 @@ def _from_single_steps(data: Transitions, y_units: Array, u_units: Array, varied
     scores = _scored(np.flatnonzero(~kept) * dt, (y + step)[~kept], missed, errors.var(axis=0), y_units)
     draws = [plant(fit + np.tensordot(each, pulls, 1)) for each in signs.T]
     time_scale = dt * max(1.0, 0.4 / float((x @ fit).std(axis=0).max()))
-    return Identified(plant(fit), draws, y_units, u_units, varied, np.zeros(p), time_scale, n * dt, *scores)
+    return Identified(plant(fit), draws, [], y_units, u_units, varied, np.zeros(p), time_scale, n * dt, *scores)

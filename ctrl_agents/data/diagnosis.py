@@ -54,6 +54,6 @@ def _follows_state(state: Array, action: Array) -> bool:
         return True
     half = len(state) // 2
     later = np.arange(half, len(state))[:: max(1, half // 500)]
-    nearest = KDTree(state[:half]).query(state[later])[1]
-    apart = np.mean((action[later] - action[nearest]) ** 2)
+    nearest = KDTree(state[:half]).query(state[later], 5)[1]  # more than one, or a test that repeats itself would count
+    apart = np.mean((action[later, None] - action[nearest]) ** 2)
     return bool(apart < 0.1 * min(action[later].var(), action[:half].var()))

@@ -22,7 +22,7 @@ def hidden_behind(obs: Array, action: Array, next_obs: Array, links: Links, nois
     span = int(np.clip(time_to_move(obs, next_obs, 1.0, links, noise, 0.4).min() / 2, 1, 200))  # in steps
     action = action.reshape(len(obs), -1)
     marks, pushes = _stretches(action, links, [span] * PAST + [1, span])
-    if (n := marks.shape[1]) < max(LEAST, 10 * (obs.shape[1] + action.shape[1])):
+    if (n := marks.shape[1]) < max(LEAST, 30 * (obs.shape[1] + action.shape[1])):
         return np.zeros(0, int)
     readings = next_obs[marks].astype(np.float64)
     now, move = readings[PAST - 1], readings[-1] - readings[-2]

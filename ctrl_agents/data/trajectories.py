@@ -27,7 +27,7 @@ class Links(NamedTuple):
     @property
     def are_trajectories(self) -> bool:
         """Whether the rows come in runs of three or more, on average."""
-        return np.count_nonzero(self.ahead) >= 0.6 * len(self.ahead) > 0
+        return int(np.count_nonzero(self.ahead)) >= 0.6 * len(self.ahead) > 0
 
 
 def window_steps(links: Links, dt: float | Array, index: Array, length: float) -> Iterator[tuple[Array, Array]]:
@@ -72,4 +72,4 @@ def time_to_move(obs: Array, next_obs: Array, dt: float, links: Links, noise: Ar
             if np.mean(moves[-1][variance > 0] > distance) > 0.75:
                 break
     times = [dt * np.interp(distance, column, lags) for column in np.array(moves).T[variance > 0]]
-    return np.array(times or [dt])
+    return np.array(times) if times else np.array([dt])

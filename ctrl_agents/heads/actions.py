@@ -51,7 +51,7 @@ class Choices:
         return self._one_hot.index_select(0, action) if action.ndim == 1 else action
 
     def q(self, out: Tensor, action: Tensor) -> Tensor:
-        return out.gather(1, action[:, None])[:, 0] if action.ndim == 1 else (out * action).sum(dim=1)
+        return out.gather(1, action.unsqueeze(1)).squeeze(1) if action.ndim == 1 else (out * action).sum(dim=1)
 
     def slope(self, out: Tensor, action: Tensor) -> Tensor:
         return self.terms(action)

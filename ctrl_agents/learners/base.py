@@ -150,7 +150,7 @@ class Learner:
     def error(self, q: Tensor, goal: Tensor) -> Tensor:
         """Q minus its target, unless that has blown up."""
         error = q - goal
-        plain = error.detach()
+        plain = error.detach() if error.requires_grad else error
         self.last_loss, self.last_q = float(torch.dot(plain, plain)) / len(error), q
         self._require_sane(self.last_loss)
         return error

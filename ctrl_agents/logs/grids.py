@@ -107,7 +107,7 @@ def read_matlab(path: Path) -> dict[str, Array]:
 
 
 def _numeric(variables: dict[str, Any], prefix: str) -> dict[str, Array]:
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for name, value in variables.items():
         if isinstance(value, dict):
             arrays |= _numeric(value, f"{prefix}{name}.")

@@ -48,7 +48,7 @@ def without_clock_changes(seconds: Array, origin: float, name: object) -> Array:
     suspects = np.flatnonzero(np.abs(np.abs(step - usual) - HOUR) <= min(0.25 * abs(usual), 300) + 1e-6)
     when = pd.to_datetime(origin + np.maximum(seconds[suspects], seconds[suspects + 1]), unit="s")
     changes = suspects[
-        (when.dayofweek == 6) & when.month.isin([3, 4, 9, 10, 11]) & (when.hour <= 4 + abs(usual) / HOUR)
+        (when.day_of_week == 6) & when.month.isin([3, 4, 9, 10, 11]) & (when.hour <= 4 + abs(usual) / HOUR)
     ]
     if not len(changes) or abs(usual) > 6 * HOUR:
         return seconds

@@ -6,6 +6,7 @@ for V. So it holds for a reward of any shape, and for a policy that saturates, s
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,20 @@ class Simulated(NamedTuple):
     visited: Array  # states and actions, each as likely as its discounted share of the time
 
 
+class Diffusion:
+    """The drift's residuals for a unit of time, with their size as a function of the state and the action."""
+
+    def __init__(self, inputs: Array, kicks: Array, blocks: Array) -> None:
+        self._variance = FlexibleFit(inputs, kicks**2, blocks)
+        self._least, self._fit = 0.02 * (kicks**2).mean(axis=0) + 1e-300, self._variance.coefficients()
+        self.kicks = kicks / self.spread(inputs)
+
+    def spread(self, inputs: Array) -> Array:
+        return np.sqrt(
+            np.maximum(self._variance.features(inputs, self._variance.levels.max()) @ self._fit, self._least)
+        )
+
+
 class Simulator:
     """`bank` adds the past to the state where the observations are not all of it. `choices` lists Discrete actions."""
 
@@ -50,17 +65,19 @@ class Simulator:
         self.drift = FlexibleFit(inputs, (rows.next_obs - rows.obs) / dt, blocks, instruments)
         self.reward = FlexibleFit(inputs, rows.reward_rate[:, None], blocks)
         self._rates = rows.reward_rate.min(), rows.reward_rate.max()
-        kicks = self.drift.residuals() * dt
-        own = np.sqrt((1 - 2 * self._noise**2 / (kicks**2).mean(axis=0).clip(1e-300)).clip(0))
-        kicks = (kicks - kicks.mean(axis=0)) * own / np.sqrt(dt)
-        self._variance = FlexibleFit(inputs, kicks**2, blocks)
-        self._least_variance, self._variance_fit = (
-            0.02 * (kicks**2).mean(axis=0) + 1e-300,
-            self._variance.coefficients(),
-        )
-        self._kicks = kicks / self._spread(inputs)
-        weights = rng.exponential(size=(REPLICATES, self.drift.blocks))
-        self._models = [
+        self._blocks, self._intervals = blocks, dt
+
+    @cached_property
+    def _diffusion(self) -> Diffusion:
+        kicks = self.drift.residuals() * self._intervals
+        own = np.sqrt((1 - 2 * self._noise**2 / (kicks**2).mean(axis=0).clip(1e-300)).clip(0))  # not the sensors'
+        return Diffusion(self._inputs, (kicks - kicks.mean(axis=0)) * own / np.sqrt(self._intervals), self._blocks)
+
+    @cached_property
+    def _models(self) -> list[list[Array]]:
+        """For the drift and the reward: the fit, its replicates, and a richer one."""
+        weights = self._rng.exponential(size=(REPLICATES, self.drift.blocks))
+        return [
             [fit.coefficients(), *(fit.coefficients(each) for each in weights), fit.coefficients(richer=1)]
             for fit in (self.drift, self.reward)
         ]
@@ -74,10 +91,6 @@ class Simulator:
         if self._choices is not None:
             action = (action[:, None] == self._choices.reshape(len(self._choices), -1)[1:]).all(axis=2)
         return np.concatenate([state, action], axis=1, dtype=np.float64)
-
-    def _spread(self, inputs: Array) -> Array:
-        variance = self._variance.features(inputs, self._variance.levels.max()) @ self._variance_fit
-        return np.sqrt(np.maximum(variance, self._least_variance))
 
     def _predict(self, fit: FlexibleFit, models: list[Array], inputs: Array, groups: list[slice]) -> Array:
         """Each group of paths under its own model. The richer model is the last, and has the most features."""
@@ -109,7 +122,9 @@ class Simulator:
             total += rate * math.exp(-beta * h * t) * -math.expm1(-beta * h) / beta
             late += rate * (t >= steps - math.ceil(steps / 3))
             visited.append(inputs[rng.integers(n, size=looks[t])])
-            kicks = self._kicks[rng.integers(len(self._kicks), size=n)][twins] * self._spread(inputs)
+            kicks = self._diffusion.kicks[rng.integers(len(self._diffusion.kicks), size=n)][
+                twins
+            ] * self._diffusion.spread(inputs)
             moved = state[:, :d] + h * self._predict(self.drift, self._models[0], inputs, groups) + math.sqrt(h) * kicks
             if not np.abs((moved[:n] - low) / (high - low + 1e-300))[:, high > low].max(initial=0) < 1e6:
                 raise DivergenceError(UNBOUNDED)

@@ -68,9 +68,9 @@ class Target:
     def __call__(self, batch: Batch, value: Function) -> Tensor:
         """The targets, (n, p). This default serves batches made by `probe_batch`."""
         probes = batch["probes"]
-        values = value(probes.flatten(0, 1)).unflatten(0, probes.shape[:2])
         if probes.shape[1] == 1:
-            return torch.addcmul(batch["earned"], values[:, 0], batch["weights"])
+            return torch.addcmul(batch["earned"], value(probes.squeeze(1)), batch["weights"])
+        values = value(probes.flatten(0, 1)).unflatten(0, probes.shape[:2])
         return (values * batch["weights"][:, :, None]).sum(dim=1) + batch["earned"]
 
     def probe_batch(self, rows: Rows, earned: Array, probes: Array, weights: Array) -> Batch:

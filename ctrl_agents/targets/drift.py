@@ -74,8 +74,8 @@ class NetworkDrift(Drift):
     """A second network. Its outputs are the drift per stride, which is of order 1 in any units."""
 
     BATCH, RATE = 512, 1e-2
-    OFFLINE_ROUNDS, ONLINE_ROUNDS = 100, 30  # of 20 batches each
-    STEPS_PER_ROUND = 80  # a short fit of Q has no use for a long one of the drift
+    # In rounds of 20 batches. Offline they follow the updates of the fit: a rough Q has no use for a fine drift.
+    ONLINE_ROUNDS, FIT_STEPS, FIT_ROUNDS = 30, (0, 4000, 8000), (5, 25, 100)
 
     def __init__(self, scaling: Scaling, stride: float, units: Units, rng: np.random.Generator) -> None:
         self._scaling, self._units, self._speed = scaling, units, 0.5 / stride
@@ -92,9 +92,7 @@ class NetworkDrift(Drift):
     def fit(self, data: Transitions, rng: np.random.Generator, *, steps: int | None) -> None:
         if self._optimiser.steps and steps is None:
             return  # `partial_fit` takes over
-        rounds = (
-            self.ONLINE_ROUNDS if steps is None else min(self.OFFLINE_ROUNDS, max(10, steps // self.STEPS_PER_ROUND))
-        )
+        rounds = self.ONLINE_ROUNDS if steps is None else int(np.interp(steps, self.FIT_STEPS, self.FIT_ROUNDS))
         for done in range(rounds):
             rows = self._scaling.rows(data[rng.integers(len(data), size=20 * self.BATCH)])
             self._descend(rows, self.RATE * (1 - done / rounds))

@@ -46,7 +46,8 @@ class Builder:
 
     def settled(self, **choices: Any) -> "Builder":
         """A builder with some options that were left to the data filled in."""
-        return replace(self, options=resolve({**self.given, **choices}, self.action_space, self.dt, phibe=self.phibe))
+        given = {**self.given, **choices}
+        return replace(self, given=given, options=resolve(given, self.action_space, self.dt, phibe=self.phibe))
 
     def adjust(self, name: str, value: Any) -> Any:
         """Change an option of an agent that exists. Returns the value in its proper type."""

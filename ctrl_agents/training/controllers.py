@@ -24,13 +24,16 @@ from ctrl_agents.training.builder import Builder
 from ctrl_agents.training.progress import Progress
 from ctrl_agents.training.trainer import Trainer
 
+THIN = 2.6  # a peak sensitivity
 BY_THE_FLOW = {"head": "linear", "max_handling": "finite_difference", "difference": "flow", "diffusion": "centered"}
 
 
 class ControllerFitting:
     """`plain_fit` learns the reward as it stands, into `progress`. If all fails, `progress` keeps what it had."""
 
-    def __init__(self, builder: Builder, progress: Progress, data: Transitions, plain_fit: Callable[[], None]) -> None:
+    def __init__(
+        self, builder: Builder, progress: Progress, data: Transitions, plain_fit: Callable[[Builder], None]
+    ) -> None:
         self._builder, self._progress, self._data, self._plain_fit = builder, progress, data, plain_fit
         self._reward = known_set_points(data)
 
@@ -70,7 +73,7 @@ class ControllerFitting:
         chosen = builder.for_data(data).options
         is_plain = chosen.basis == "polynomial" and chosen.degree in (None, 2) and chosen.fits_by_policy_iteration
         if not (self._reward and is_plain and builder.phibe and data.links.are_trajectories):
-            self._plain_fit()
+            self._plain_fit(builder)
             progress.check = self._check()
             return False
         reason = (
@@ -82,16 +85,30 @@ class ControllerFitting:
         return bool(reason)
 
     def _static_fault(self) -> str:
-        """Why a controller without memory will not do, if it will not. Its warnings count only if it stays."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", DataWarning)
-            try:
-                self._plain_fit()
-            except (DivergenceError, ValueError):
-                return "The log gives no static gain."
-        self._progress.check = verdict = self._check()
-        if self._progress.trainer and not (verdict and verdict.passed):
-            return f"A static gain will not do: {verdict.faults[0] if verdict else 'it jumps between the limits'}."
+        """Why a controller without memory will not do, if it will not. Its warnings count only if it stays.
+
+        The first try is the gain for acting continuously. If its margins are thin, the second allows for the hold.
+        """
+        progress, fault, first, passed = self._progress, "The log gives no static gain.", self._progress.trainer, []
+        for choices in ({}, {"max_handling": "finite_difference", "difference": "flow", "tau": self._builder.dt}):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", DataWarning)
+                try:
+                    progress.trainer = None if choices else first
+                    self._plain_fit(self._builder.settled(**choices))
+                except (DivergenceError, ValueError):
+                    continue
+            if not progress.trainer:  # a callback stopped it
+                return ""
+            if (verdict := self._check()) and verdict.passed:
+                passed.append((verdict, progress.trainer, caught))
+                if verdict.peak_sensitivity < THIN:
+                    break
+            else:
+                fault = f"A static gain will not do: {verdict.faults[0] if verdict else 'it jumps between the limits'}."
+        if not passed:
+            return fault
+        progress.check, progress.trainer, caught = min(passed, key=lambda each: each[0].peak_sensitivity)
         for each in caught:
             warnings.warn(each.message, stacklevel=1)
         return ""

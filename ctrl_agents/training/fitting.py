@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 from gymnasium import Space
@@ -43,16 +44,16 @@ class Fitting:
     def fit(self, data: Transitions, steps: int | None) -> None:
         """`data` has been `read`."""
         if ControllerFitting.applies(self._builder):
-            ControllerFitting(self._builder, self._progress, data, lambda: self._fit(data, steps)).fit()
+            ControllerFitting(self._builder, self._progress, data, partial(self._fit, data, steps)).fit()
         else:
-            self._fit(data, steps)
+            self._fit(data, steps, self._builder)
         if self._progress.trainer:
             self._progress.columns = self._progress.columns.completed(data)
             self._monitor.record_choices()
 
-    def _fit(self, data: Transitions, steps: int | None) -> None:
+    def _fit(self, data: Transitions, steps: int | None, builder: Builder) -> None:
         progress = self._progress
-        trainer, inputs = self._scale(data)
+        trainer, inputs = self._scale(data, builder)
         if isinstance(trainer.learner, LinearLearner) and trainer.learner.is_quadratic:
             inputs = with_actions_spread(inputs, known_set_points(data), self._builder.rng)
         if isinstance(trainer.learner, LinearLearner) and trainer.learner.options.fits_by_policy_iteration:
@@ -62,9 +63,9 @@ class Fitting:
         if progress.trainer:
             progress.kept_rows = _kept(data)
 
-    def _scale(self, data: Transitions) -> tuple[Trainer, Transitions]:
+    def _scale(self, data: Transitions, builder: Builder) -> tuple[Trainer, Transitions]:
         """The trainer, and the data as it takes it. The first data settles the units and every choice."""
-        trainer, builder = self._progress.trainer, self._builder
+        trainer = self._progress.trainer
         if trainer is None:
             builder = builder.for_data(data)
         hyper = trainer.learner.hyper if trainer else builder.choose(data)

@@ -12,7 +12,7 @@ def with_actions_spread(data: Transitions, reward: dict[str, Array] | None, rng:
 
     Then each row gets a new action, and moves as an affine drift says it would. Other data is returned as it is.
     """
-    if not reward:
+    if not reward or not reward["action_weights"].any():
         return data
     spread = data.action.std(axis=0)
     varies = np.ptp(data.action, axis=0) > 0

@@ -40,7 +40,9 @@ def solve(
     checked = checked and learner.is_quadratic and not learner.memory  # whose filters share one gain in many ways
     before = learner.theta
     try:
-        spread = _gain_spread(learner, data, rng) if checked else 0.0
+        # A test that repeats itself can leave one half without an input, so a failure gets a second, finer split.
+        spreads = (_gain_spread(learner, data, rng, pieces) for pieces in (8, 26))
+        spread = next(filter(math.isfinite, spreads), math.inf) if checked else 0.0
         yield from _solve(learner, *learner.project(data, rng), start)
     except BaseException:
         learner.theta = before
@@ -55,11 +57,11 @@ def solve(
         warn_if_too_fast(policy[0], learner.hyper.scaling.rows(data.subset(SAMPLE, rng)), learner.hyper)
 
 
-def _gain_spread(learner: LinearLearner, data: Transitions, rng: np.random.Generator) -> float:
+def _gain_spread(learner: LinearLearner, data: Transitions, rng: np.random.Generator, pieces: int) -> float:
     """The gain's sampling error, from solving two halves of the data apart; infinite if one fails."""
     twin = copy.copy(learner)
     twin.target = copy.deepcopy(learner.target)  # the learner keeps its own drift fit
-    side, gains = np.arange(len(data)) * 8 // len(data) % 2, []
+    side, gains = np.arange(len(data)) * pieces // len(data) % 2, []
     for half in (data[np.flatnonzero(side == k)[:HALF_ROWS]] for k in (0, 1)):
         try:
             twin.target.analyse(half, rng, steps=0)

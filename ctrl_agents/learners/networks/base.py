@@ -56,14 +56,14 @@ class NetworkLearner(Learner):
 
     # What it can use
 
-    def add_model(self, name: str, inputs: int, outputs: int, start: Tensor | None = None) -> Model:
+    def add_model(self, name: str, inputs: int, outputs: int, start: Tensor | None = None, widening: int = 1) -> Model:
         """A network that is trained, averaged and saved. `start` is added to its outputs at the start."""
         network: Network
         if self._factory:
             seed = int(self._rng.integers(2**63))
             network = Network(UserNetwork(self._factory, inputs, outputs, seed, self.units.like))
         else:
-            sizes = [inputs, *(self.options.hidden_sizes or []), outputs]
+            sizes = [inputs, *(widening * width for width in self.options.hidden_sizes or []), outputs]
             network = FastMLP(MLP(sizes, self._rng, self.units.like, self.normalised))
         if start is not None:
             network.shift_outputs(start)
@@ -79,10 +79,10 @@ class NetworkLearner(Learner):
         self.actions = quadratic = (FactoredParabola if len(low) == 1 else FactoredQuadratic)(low, high)
         return self.add_model(name, self.states, quadratic.width, quadratic.initial_outputs())
 
-    @torch.no_grad()
     def goal(self, batch: Batch) -> Tensor:
         """What Q is regressed on, (n,)."""
-        return self.target(batch, lambda obs: self.next_value(obs).clamp(*self._bounds)[:, None])[:, 0]
+        with torch.no_grad() if torch.is_grad_enabled() else nullcontext():
+            return self.target(batch, lambda obs: self.next_value(obs).clamp(*self._bounds).unsqueeze(1)).squeeze(1)
 
     def minimise(self, loss: Tensor, models: Sequence[Model], learning_rate: float) -> None:
         """One Adam step for each of the models that the loss depends on."""

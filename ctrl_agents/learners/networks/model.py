@@ -31,9 +31,9 @@ class Model:
     def update_targets(self, target_rate: float, averaging: float) -> None:
         self.target.flat.lerp_(self.online.flat, target_rate)
         self.average.flat.lerp_(self.online.flat, averaging)
-        for own, *copies in zip(self.online.buffers, self.target.buffers, self.average.buffers, strict=True):
-            for other in copies:
-                other.copy_(own)
+        for k, own in enumerate(self.online.buffers):
+            self.target.buffers[k].copy_(own)
+            self.average.buffers[k].copy_(own)
 
     def shrink_inputs(self, factors: Tensor) -> None:
         for network in (self.online, self.target, self.average):

@@ -76,4 +76,6 @@ class FastQNetwork(QNetwork):
         goal, model = self.goal(batch), self.in_training
         out, tape = model.online.record(batch["obs"])
         error = self.error(self.logged_q(out, batch), goal)
-        model.descend(tape, mean_over_actions(partial(self.actions.slope, out), batch) * error[:, None], learning_rate)
+        model.descend(
+            tape, mean_over_actions(partial(self.actions.slope, out), batch) * error.unsqueeze(1), learning_rate
+        )

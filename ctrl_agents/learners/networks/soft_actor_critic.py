@@ -4,14 +4,15 @@ The entropy steers the actor alone. It is left out of the target, so that values
 """
 
 import math
+from collections.abc import Iterable
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ctrl_agents.analysis.scaling import Rows
-from ctrl_agents.heads.network import overwrite
+from ctrl_agents.heads.network import Network, overwrite
 from ctrl_agents.heads.readouts import Squash, Standardise
 from ctrl_agents.learners.base import LearnerSpec
 from ctrl_agents.learners.networks.base import NetworkLearner
@@ -42,9 +43,11 @@ class SoftActorCritic(NetworkLearner):
         self._per_radius = (1 / self._squash.radius).nan_to_num(posinf=0.0)
         self._standardise = Standardise(self.states, self.units.like)
         self.actor = self.add_model("actor", self.states, 2 * m)
-        self.critics = [self.add_model(name, self.states + m, 1) for name in ("critic", "twin")]
+        # Where episodes can end, V is nearly flat and an upward bias would decide the policy, so there are twins.
+        # Elsewhere the same arithmetic does more in one critic that is twice as wide.
+        names = ("critic", "twin") if self.hyper.twin_q else ("critic",)
+        self.critics = [self.add_model(name, self.states + m, 1, widening=2 // len(names)) for name in names]
         self._log_weight = math.log(FIRST_WEIGHT)  # of the entropy
-        self._cautious = False
 
     # Acting
 
@@ -64,7 +67,7 @@ class SoftActorCritic(NetworkLearner):
 
     def q(self, obs: Tensor, action: Tensor) -> Tensor:
         inputs = self._critic_inputs(self._standardise(obs), action)
-        return self._combined(*(critic.average(inputs)[:, 0] for critic in self.critics))
+        return self._lowest(inputs, (critic.average for critic in self.critics))
 
     def value(self, obs: Tensor) -> Tensor:
         return self.q(obs, self.greedy(obs))
@@ -74,9 +77,8 @@ class SoftActorCritic(NetworkLearner):
     def _critic_inputs(self, obs: Tensor, action: Tensor) -> Tensor:
         return torch.cat([obs, (action - self._squash.middle) * self._per_radius], dim=1)
 
-    def _combined(self, first: Tensor, second: Tensor) -> Tensor:
-        """Where episodes can end, V is nearly flat and an upward bias decides the policy. Elsewhere caution slows it."""
-        return torch.minimum(first, second) if self._cautious else first.lerp(second, 0.5)
+    def _lowest(self, inputs: Tensor, networks: Iterable[Network]) -> Tensor:
+        return reduce(torch.minimum, (network(inputs)[:, 0] for network in networks))
 
     def _sample(self, out: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """An action in [−1, 1], the log of its spread before the squash, and its offset from the mean there."""
@@ -87,7 +89,7 @@ class SoftActorCritic(NetworkLearner):
     def next_value(self, obs: Tensor) -> Tensor:
         obs = self._standardise(obs)
         inputs = torch.cat([obs, self._sample(self.actor.online(obs))[0]], dim=1)
-        return self._combined(*(critic.target(inputs)[:, 0] for critic in self.critics))
+        return self._lowest(inputs, (critic.target for critic in self.critics))
 
     def loss(self, batch: Batch) -> Tensor:
         goal, inputs = self.goal(batch), self._critic_inputs(self._standardise(batch["obs"]), batch["action"])
@@ -95,7 +97,7 @@ class SoftActorCritic(NetworkLearner):
 
     def actor_loss(self, obs: Tensor) -> Tensor:
         action, log_std, _ = self._sample(self.actor(obs))
-        q = self._combined(*(critic.online(torch.cat([obs, action], dim=1))[:, 0] for critic in self.critics))
+        q = self._lowest(torch.cat([obs, action], dim=1), (critic.online for critic in self.critics))
         return (
             -q.sum() - self._entropy_weight(action, log_std) * (log_std + torch.log(1.000001 - action.square())).sum()
         )
@@ -121,20 +123,16 @@ class SoftActorCritic(NetworkLearner):
         rate = max(0.1, 1 / (1 + self.critics[0].optimiser.steps / 500))
         self._standardise.move_towards(self.units.tensor(obs), rate)
 
-    def update_statistics(self, rows: Rows) -> None:
-        super().update_statistics(rows)
-        self._cautious = self._cautious or bool(rows.terminated.any())
-
     def metrics(self) -> dict[str, float]:
         return {"train/ent_coef": math.exp(self._log_weight) * self.units.scale}
 
     def state(self, *, replay: bool) -> dict[str, Any]:
-        own = {"log_weight": self._log_weight, "cautious": self._cautious, "inputs": list(self._standardise.buffers())}
+        own = {"log_weight": self._log_weight, "inputs": list(self._standardise.buffers())}
         return {**super().state(replay=replay), **own}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        self._log_weight, self._cautious = state["log_weight"], state["cautious"]
+        self._log_weight = state["log_weight"]
         for tensor, saved in zip(self._standardise.buffers(), state["inputs"], strict=True):
             overwrite(tensor, saved)
 
@@ -159,9 +157,10 @@ class FastSoftActorCritic(SoftActorCritic):
         out, actor_tape = self.actor.online.record(obs)
         action, log_std, offset = self._sample(out)
         inputs, networks = torch.cat([obs, action], dim=1), [critic.online for critic in self.critics]
-        (first, first_tape), (second, second_tape) = (network.record(inputs) for network in networks)
-        share = (first < second).to(first) if self._cautious else torch.full_like(first, 0.5)
-        ascent = networks[0].input_gradient(first_tape, share) + networks[1].input_gradient(second_tape, 1 - share)
+        values, tapes = zip(*(network.record(inputs) for network in networks), strict=True)
+        lowest = reduce(torch.minimum, values)
+        slopes = zip(networks, tapes, ((value == lowest).to(value) for value in values), strict=True)
+        ascent = reduce(torch.add, (network.input_gradient(tape, share) for network, tape, share in slopes))
         weight = self._entropy_weight(action, log_std)
         in_mean = 2 * weight * action - ascent[:, self.states :] * (1 - action.square())
         in_log_std = (in_mean * offset - weight) * (log_std == out[:, self._m :])

@@ -23,7 +23,9 @@ def test_the_buffer_keeps_the_newest_rows_in_order(capacity, sizes):
 
 def test_the_buffer_is_little_more_than_its_raw_arrays():
     buffer = ReplayBuffer(1000, Box(-1, 1, (3,)), Box(-1, 1), 0.1)
-    assert buffer.nbytes <= 1.2 * 1000 * (4 * (3 + 1 + 1 + 3) + 1)
+    assert buffer.nbytes == 0
+    buffer.extend(Transitions(np.zeros((1000, 3)), np.zeros(1000), np.zeros(1000), np.zeros((1000, 3)), 0.1))
+    assert 0 < buffer.nbytes <= 1.2 * 1000 * (4 * (3 + 1 + 1 + 3) + 1)
 
 
 @pytest.mark.parametrize(

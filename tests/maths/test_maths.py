@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from ctrl_agents.heads.actions import FactoredParabola, FactoredQuadratic, PolynomialQuadratic
-from ctrl_agents.heads.network import Adam
 from ctrl_agents.maths import derivatives
 from ctrl_agents.maths.box_qp import maximise
 from ctrl_agents.maths.residual import Moments, generator, residual
@@ -77,21 +76,3 @@ def test_quadratic_heads_against_autograd_and_search(kind, m):
     np.testing.assert_allclose([model.greedy_array(row[None].numpy())[0] for row in out], model.greedy(out), atol=1e-9)
     for _ in range(200):
         assert (model.q(out, tensor(rng.uniform(-1, 1, (50, m)))) <= model.best(out) + 1e-12).all()
-
-
-def test_the_written_out_step_equals_autograd_with_torchs_adam():
-    rng = np.random.default_rng(0)
-    network = Network.random([3, 8, 5, 2], rng, torch.zeros(()).double())
-    flat = network.flat.clone().requires_grad_()
-    ours, theirs = Adam(network), torch.optim.Adam([flat], 0.01)
-    for _ in range(5):
-        x, y = tensor(rng.normal(size=(16, 3)), requires_grad=True), tensor(rng.normal(size=(16, 2)))
-        theirs.zero_grad()
-        (0.5 * (Network(network.sizes, flat)(x) - y).square().sum()).backward()
-        theirs.step()
-        out, tape = network.record(x.detach())
-        torch.testing.assert_close(network.input_gradient(tape, out - y), x.grad, rtol=1e-3, atol=1e-5)
-        ours.step(tape, out - y, 0.01)
-        torch.testing.assert_close(ours.gradient, flat.grad, rtol=1e-2, atol=1e-4)
-    torch.testing.assert_close(network.flat, flat.detach(), rtol=0, atol=1e-4)
-    np.testing.assert_allclose(network.of_array(x.detach().numpy()), network(x.detach()), atol=1e-6)

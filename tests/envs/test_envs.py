@@ -128,7 +128,7 @@ def test_own_env_with_discrete_controls_and_termination():
         (lambda: LQREnv(R=-1), "R must"),
         (lambda: LQREnv(sigma=[1, 2]), "diffusion has shape"),
         (lambda: own_env(region=([1], [0])), "region"),
-        (lambda: own_env(action_space=gym.spaces.MultiBinary(2)), "unsupported action space"),
+        (lambda: own_env(action_space=gym.spaces.MultiBinary(20)), "unsupported action space"),
         (lambda: episode_returns(own_env(), lambda s: s + 5), "outside the action space"),
         (lambda: episode_returns(own_env(lambda s, a: s[:, 0]), np.zeros_like), "drift must return"),
     ],
@@ -136,3 +136,14 @@ def test_own_env_with_discrete_controls_and_termination():
 def test_bad_input(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_sensors_hide_and_blur_the_observation():
+    env, rng = PendulumEnv(sensor_noise=0.1, hidden=[0]), np.random.default_rng(0)
+    check_env(env, skip_render_check=True)
+    state = env.sample_states(20_000, rng)
+    error = env.read(state, rng) - env.observe(state)[:, 1:]
+    np.testing.assert_allclose(error.std(axis=0), [0.1 / np.sqrt(2), 0.8 / np.sqrt(3)], rtol=0.04)
+    for bad in ({"hidden": [3]}, {"hidden": [0, 1, 2]}, {"sensor_noise": -1}):
+        with pytest.raises(ValueError, match=next(iter(bad))):
+            gym.make("ctrl/Pendulum-v0", **bad)

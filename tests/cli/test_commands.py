@@ -18,25 +18,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from ctrl_agents import load
 from ctrl_agents.cli.report import write_report
 from ctrl_agents.cli.run_folder import stored_config
+from helpers import BIN, ROOT, result
 
-ROOT = Path(__file__).parents[1]
-BIN = Path(sys.executable).parent
 SMALL = ["data.size=2000", "eval.episodes=4"]
 ONLINE = ["env=double_well", "data=online", "steps=4000", "baselines=[]", "eval.episodes=2", "agent.batch_size=32"]
-
-
-@pytest.fixture
-def run(tmp_path):
-    def command(name, *arguments, ok=True):
-        done = subprocess.run([BIN / name, *arguments], cwd=tmp_path, capture_output=True, text=True)
-        assert (done.returncode == 0) == ok, done.stderr
-        return done.stdout + done.stderr
-
-    return command
-
-
-def result(folder):
-    return json.loads((folder / "result.json").read_text())
 
 
 def test_the_main_job(run, tmp_path):
@@ -79,18 +64,22 @@ def test_the_readmes_log_example(tmp_path):
     env = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
     done = subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert "share outside data" in done.stdout and "gain | offset" in done.stdout
+    assert "share outside data" in done.stdout and "passed its check" in done.stdout
     session, celsius = onnxruntime.InferenceSession(next(tmp_path.rglob("*.onnx"))), np.float32([[20]])
-    for _ in range(600):
-        celsius += (20 + 0.6 * session.run(None, {"obs": celsius})[0] - celsius) / 120
-    assert celsius.item() == pytest.approx(55, abs=0.3)
+    state = np.zeros((1, session.get_inputs()[1].shape[1]), np.float32)
+    for _ in range(500):  # on a colder day than the log's
+        valve, state = session.run(None, {"obs": celsius, "state": state})
+        celsius += 2 * (12 + 0.6 * valve - celsius) / 120
+    assert celsius.item() == pytest.approx(55, abs=0.05)
+    page = write_report(tmp_path / "outputs/tank").read_text("utf-8")
+    assert "passed its check" in page and page.count("<img") == 3 and "<summary>W</summary>" in page
 
 
 def test_a_log_needs_bounds_and_takes_a_reward_function(run, tmp_path):
     rng = np.random.default_rng(0)
     valve, level = rng.uniform(-1, 1, 300), np.zeros(300)
     for k in range(299):
-        level[k + 1] = 0.9 * level[k] + 0.1 * valve[k]
+        level[k + 1] = valve[k] + np.exp(-0.1) * (level[k] - valve[k])
     np.savez(tmp_path / "log.npz", level=level, valve=valve)
     (tmp_path / "mine.py").write_text("def reward(s, a):\n    return -(s**2 + a**2)[:, 0]\n")
     log = [
@@ -143,7 +132,11 @@ def test_a_joblib_sweep_and_its_report(run, tmp_path):
         "Score against env.dt" in page and "Learning curves" in page and not re.search(r'(src|href)="(?!data:)', page)
     )
     rows = list(csv.DictReader((tmp_path / "sweep/report.csv").read_text("utf-8-sig").splitlines()))
-    assert len(rows) == 8 and float(rows[0]["gain_error"]) == pytest.approx(0.0060896, rel=1e-3)
+    assert (
+        len(rows) == 8
+        and float(rows[0]["gain_error"]) < 1e-8
+        and float(rows[4]["gain_error"]) == pytest.approx(0.044, abs=1e-3)
+    )
     assert rows[0]["run"].startswith("0_agent=phibe_q,") and "env.dt=0.1" in rows[0]["run"]
 
 

@@ -7,12 +7,14 @@ from gymnasium.spaces import Box
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmark_linear import gain_errors
 from ctrl_agents import DataWarning, DivergenceError, PhiBEQ, QLearning, collect, evaluate, load
-from ctrl_envs import DoubleWellEnv, LQREnv, MertonEnv, Uniform, merton
+from ctrl_envs import DoubleWellEnv, LQREnv, MertonEnv, NoisyFeedback, Uniform, merton
 from helpers import changed, free_lqr, gain_of, joined, mirrored, theta_of
 from reference import FIXED_POINTS, GAINS
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*held for:ctrl_agents.DataWarning")
+CENTERED = {"diffusion": "centered"}  # stating it keeps the error in dt that the default removes
 
 
 def fitted(env, data, cls=PhiBEQ, **options):
@@ -22,7 +24,12 @@ def fitted(env, data, cls=PhiBEQ, **options):
 @pytest.mark.parametrize("case", GAINS)
 def test_reference_gains(case):
     env, data = free_lqr(hold=2, discount_rate=case["beta"], **{k: case[k] for k in ("A", "B", "Q", "R", "dt")})
-    for key, options in {"raw": {"diffusion": "raw"}, "centered": {}, "centered_order2": {"order": 2}}.items():
+    for key, options in {
+        "raw": {"diffusion": "raw"},
+        "centered": CENTERED,
+        "centered_order2": {"order": 2},
+        "true": {},
+    }.items():
         assert gain_of(fitted(env, data, **options)).item() == pytest.approx(case[key], rel=1e-7)
     assert gain_of(fitted(env, data, QLearning)).item() == pytest.approx(case["bellman"], rel=1e-7)
 
@@ -39,7 +46,7 @@ def test_the_raw_moment_reaches_the_fixed_points(sigma, beta, dt, theta, solver)
     np.testing.assert_allclose(theta_of(agent), theta, atol=(0.01 if solver == "sgd" else 5e-4) if sigma else 2e-5)
 
 
-@pytest.mark.parametrize(("options", "order"), [({"diffusion": "raw"}, 1), ({}, 1), ({"order": 2}, 2)])
+@pytest.mark.parametrize(("options", "order"), [({"diffusion": "raw"}, 1), (CENTERED, 1), ({"order": 2}, 2)])
 def test_orders_of_convergence(options, order):
     steps, errors = [0.2, 0.1, 0.05, 0.025], []
     for dt in steps:
@@ -60,7 +67,7 @@ def test_the_ways_to_handle_the_max_agree_in_the_limit(options):
     data = collect(env, 3000, seed=0)
     data = mirrored(data, data.obs * np.exp(0.01) + data.action * np.expm1(0.01))
     exact, *near = (
-        fitted(env, data, **each).q_values(data.obs, data.action)
+        fitted(env, data, **each, **CENTERED).q_values(data.obs, data.action)
         for each in ({"max_handling": "exact"}, options(0.1), options(0.01), options(0.001))
     )
     gaps = [np.abs(q - exact).max() for q in near]
@@ -95,7 +102,7 @@ def test_unstable_systems_with_set_points_in_any_units(seed):
 def test_the_long_steps_of_a_runaway_system_are_not_jumps():
     env, case = LQREnv(A=1, B=1, discount_rate=0.01, action_limit=np.inf, duration=6), GAINS[2]
     data = joined(collect(env, 60, Uniform(limits=(-1, 1)), trajectories=True, seed=0), free_lqr(A=1, B=1)[1])
-    assert gain_of(fitted(env, data)).item() == pytest.approx(case["centered"], rel=1e-5)
+    assert gain_of(fitted(env, data)).item() == pytest.approx(case["true"], rel=1e-5)
 
 
 def test_irregular_dt():
@@ -184,3 +191,17 @@ def test_online_learning_finds_the_gain():
     env = LQREnv(A=-0.5, B=1, sigma=0.05, dt=0.05, duration=2)
     agent = PhiBEQ(env, head="linear", seed=0).learn(2000)
     assert gain_of(agent) == pytest.approx(env.problem().optimal_gain(), rel=0.05)
+
+
+def test_the_default_removes_the_error_in_dt_on_random_systems():
+    assert np.median([gain_errors(seed)[0] for seed in range(3)]) < 0.01
+
+
+@pytest.mark.parametrize("behaviour", [Uniform(0.5, (-1, 1)), NoisyFeedback([[0.5, 1.0]], 0.5, 0.5)])
+def test_sensor_noise_does_not_bias_the_gain(behaviour):
+    system = {"A": [[0, 1], [-1, -0.2]], "B": [0, 1], "R": 0.2, "action_limit": np.inf, "discount_rate": 0.2}
+    env = LQREnv(**system, sigma=0.02, dt=0.002, duration=3, sensor_noise=0.05)
+    data, best = collect(env, 150_000, behaviour, trajectories=True, seed=0), env.problem().optimal_gain()
+    assert gain_of(fitted(env, data)) == pytest.approx(best, rel=0.1)
+    shuffled = data[np.random.default_rng(0).permutation(len(data))]
+    assert gain_of(fitted(env, shuffled)) != pytest.approx(best, rel=0.2)

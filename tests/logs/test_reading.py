@@ -198,7 +198,13 @@ def test_interleaved_episodes_and_termination():
 def test_subsampling_averages_actions_over_time():
     found, data = pairs(frame_of(time=[0, 1, 4, 5, 6, 7], valve=[0, 4, 1, 1, 9, 9]), subsample=2)
     assert found == [[0, 2], [2, 4]] and data.action[:, 0].tolist() == [3, 1] and data.dt.tolist() == [4, 2]
-    assert pairs(frame_of(valve=[0, 4, 1, 1, 9]), subsample=2, average_actions=False)[0] == [[2, 4]]
+    found, data = pairs(frame_of(valve=[0, 1, 0, 0, 0, 0, 0]), subsample=2, average_actions=False)
+    assert found == [[0, 1], [1, 2], [2, 4], [4, 6]] and data.action[:, 0].tolist() == [
+        0,
+        1,
+        0,
+        0,
+    ]  # the rare one stays
 
 
 def test_rewards_from_set_points_and_functions():
@@ -220,7 +226,7 @@ def test_rewards_from_set_points_and_functions():
         (CLEAN, {"reward": lambda s, a: s[:, 3]}, r"reward failed on obs \(3, 1\).*IndexError"),
         (CLEAN, {"reward": lambda s, a: s - a[:, 0]}, "one number for each of the 3 rows"),
         (CLEAN, {"reward": lambda s, a: np.full(3, np.nan)}, "reward holds NaN"),
-        (with_times([f"20240301_12000{k}" for k in range(4)]), {}, "does not hold numbers"),
+        (with_times([f"2024_0301_12000{k}" for k in range(4)]), {}, "does not hold numbers"),
         (CLEAN, {"terminated": "valve"}, "true or false"),
         (CLEAN, {"encoding": "klingon"}, "set encoding"),
         (CLEAN, {"encoding": "ascii"}, "set encoding"),

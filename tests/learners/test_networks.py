@@ -2,19 +2,17 @@
 
 import numpy as np
 import pytest
+import torch
 from gymnasium.spaces import Box, Discrete
 
-from ctrl_agents import PhiBEQ, QLearning, collect, evaluate
-from ctrl_envs import SDE, LQREnv, NoisyFeedback, SDEEnv
+from ctrl_agents import PhiBEQ, QLearning, Transitions, collect, evaluate
+from ctrl_agents.targets.base import Units
+from ctrl_agents.targets.window import WindowTarget
+from ctrl_envs import SDE, LQREnv, NoisyFeedback, PendulumEnv, SDEEnv, Uniform
 from helpers import changed, free_lqr
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctrl_agents.DataWarning")
 STATES = np.linspace(-0.8, 0.8, 9)[:, None]
-
-
-@pytest.fixture(autouse=True)
-def short_drift_fit(monkeypatch):
-    monkeypatch.setattr("ctrl_agents.targets.drift.NetworkDrift.OFFLINE_ROUNDS", 25)
 
 
 def fitted(env, data=None, cls=PhiBEQ, steps=2500, **options):
@@ -125,3 +123,29 @@ def test_beyond_the_data_a_network_acts_as_at_its_edge():
         == agent.act([5.0], True)
         == pytest.approx(env.solution(np.ones((1, 1)), 1)[1][0], abs=0.08)
     )
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_noisy_sensors_at_a_fine_dt_are_handled_by_windows(discrete):
+    def make(**more):
+        return PendulumEnv(discrete, dt=0.002, sensor_noise=0.05, **more)
+
+    env = make(duration=1)
+    env.start = env.region
+    data = collect(env, 100_000, Uniform(0.15), trajectories=True, seed=0)
+    assert 20 * evaluate(fitted(env, data, steps=4000), make(), 40, control_dt=0.01).mean > -260  # doing nothing: -1200
+
+
+def test_a_window_is_the_discounted_sum_and_the_share_of_each_action():
+    level = np.arange(7.0)
+    rows = Transitions(
+        level[:-1], [0, 1, 1, 0, 1, 1], level[1:], level[1:], [0.1, 0.1, 0.2, 0.1, 0.1, 0.1], level[1:] == 5
+    )
+    agent = PhiBEQ(observation_space=Box(0, 9), action_space=Discrete(2), dt=0.1, beta=1, tau=0.4, seed=0).fit(rows, 1)
+    hyper, first = agent._progress.learner.hyper, np.array([0, 3])
+    target = WindowTarget(hyper, Units(0.0, 1.0, torch.zeros(())), shared=True)
+    batch = target.prepare(rows, first, hyper.scaling.rows(rows[first]))
+    expected = [0.1 + 0.2 * np.exp(-0.1) + 0.6 * np.exp(-0.2), 0.4 + 0.5 * np.exp(-0.1)]
+    np.testing.assert_allclose(batch["earned"][:, 0], expected, rtol=1e-6)
+    np.testing.assert_allclose(batch["weights"][:, 0], [np.exp(-0.4), 0], rtol=1e-6)
+    np.testing.assert_allclose(batch["action"], [[0.25, 0.75], [0.5, 0.5]])

@@ -1,12 +1,14 @@
 import numpy as np
+import pandas as pd
 import pytest
 from gymnasium.spaces import Box, Discrete
 
-from ctrl_agents import DivergenceError, PhiBEQ, collect, policy_value
+from benchmark_value import one_case
+from ctrl_agents import DataWarning, DivergenceError, PhiBEQ, SetPoints, Transitions, collect, policy_value
 from ctrl_agents.analysis.head_choice import is_linear_quadratic
 from ctrl_agents.offline.estimates import bootstrap_blocks
 from ctrl_envs import DoubleWellEnv, LQREnv, PendulumEnv, SDEEnv, Uniform
-from helpers import free_lqr, mirrored
+from helpers import for_log, free_lqr, mirrored
 
 GAIN = np.array([[0.6, 0.9]])
 SYSTEM = {"A": [[0, 1], [-1, -0.2]], "B": [0, 1], "R": 0.5}
@@ -125,3 +127,50 @@ def test_a_networks_policy_is_valued_exactly_on_a_linear_quadratic_log():
     for other, expected in ((LQREnv(sigma=1), True), (DoubleWellEnv(), False), (PendulumEnv(), False)):
         rows = collect(other, 5000, seed=0)
         assert is_linear_quadratic(rows) == expected
+
+
+@pytest.mark.parametrize("name", ["lag, absolute error", "lag, in a band", "spring, position only"])
+def test_rewards_that_are_not_quadratic_are_valued_truly(name):
+    truth, low, high = one_case(name)
+    assert low <= truth <= high and high - low < 0.5 * abs(truth)
+
+
+def test_an_estimate_that_the_data_cannot_support_is_withheld(monkeypatch):
+    env = DoubleWellEnv(dt=0.05)
+    narrow = collect(env, 20_000, seed=0)
+    narrow = narrow[narrow.obs[:, 0] < -0.5]
+    with pytest.warns(DataWarning, match="withheld.*where the log has no rows"):
+        found = valued(env, narrow, lambda s: np.full_like(s, env.action_space.high[0]))
+    assert np.isnan([found.estimate, *found.interval, *found.value([[-1.0]])]).all() and "withheld" in repr(found)
+    for wrong, reason in (
+        (1e3, "these rewards allow only"),
+        (0.5, "the fitted dynamics give"),
+    ):  # as a diverged network would
+        data = collect(env, 3000, seed=0)
+        level = wrong * data.reward_rate.min() / env.discount_rate
+        monkeypatch.setattr(
+            "ctrl_agents.offline.q_pi.QPi.value", lambda self, rows, level=level: np.full(len(rows), level)
+        )
+        with pytest.warns(DataWarning, match=reason):
+            valued(env, data, lambda s: (2 * (1 - s)).clip(-1, 1), head="mlp", steps=1)
+
+
+def test_a_log_in_another_order_is_rearranged_and_one_in_another_unit_refused():
+    env = LQREnv(**SYSTEM, dt=0.05, duration=None)
+    rows = collect(env, 2000, Uniform(0.5), trajectories=True, seed=0)
+    frame = pd.DataFrame(
+        {"t": 0.05 * np.arange(2000), "x": rows.obs[:, 0], "v": rows.obs[:, 1], "u": rows.action[:, 0]}
+    )
+
+    def log(obs, frame=frame, **more):
+        return Transitions.from_dataframe(frame, time="t", obs=obs, action="u", reward=SetPoints(0, 1, 5), **more)
+
+    agent = for_log(log(["x", "v"]), -np.inf, np.inf, head="linear").fit(log(["x", "v"]))
+    expected, in_ms = policy_value(agent, log(["x", "v"])).estimate, frame.assign(t=1000 * frame.t)
+    assert policy_value(agent, log(["v", "x"])).estimate == pytest.approx(expected)
+    assert policy_value(agent, log(["x", "v"], in_ms, time_factor=1e-3)).estimate == pytest.approx(expected)
+    for use in (lambda data: policy_value(agent, data), agent.fit):
+        with pytest.raises(ValueError, match="another unit.*time_factor"):
+            use(log(["x", "v"], in_ms))
+        with pytest.raises(ValueError, match="name them in that order"):
+            use(log(["v", "t"]))

@@ -1,0 +1,36 @@
+import subprocess
+
+import pytest
+
+from helpers import BIN
+
+
+@pytest.fixture
+def run(tmp_path):
+    def command(name, *arguments, ok=True):
+        done = subprocess.run([BIN / name, *arguments], cwd=tmp_path, capture_output=True, text=True)
+        assert (done.returncode == 0) == ok, done.stderr
+        return done.stdout + done.stderr
+
+    return command
+
+
+@pytest.fixture
+def call(tmp_path, monkeypatch, capsys):
+    """The same in this process, which spares each command the import of torch."""
+    from ctrl_conf import commands
+    from hydra.core.global_hydra import GlobalHydra
+
+    def command(name, *arguments, ok=True):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr("sys.argv", [name, *arguments])
+        GlobalHydra.instance().clear()
+        try:
+            error = {"ctrl-train": commands.train, "ctrl-eval": commands.score, "ctrl-export": commands.export}[name]()
+        except SystemExit as exit:
+            error = exit.code
+        printed = "".join(capsys.readouterr()) + str(error or "")
+        assert (not error) == ok, printed
+        return printed
+
+    return command

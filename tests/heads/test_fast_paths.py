@@ -1,0 +1,70 @@
+"""Every gradient that is written out by hand, against autograd."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+
+from ctrl_agents import PhiBEQ
+from ctrl_agents.heads.mlp import MLP, FastMLP
+from ctrl_agents.heads.network import Adam, Network
+from ctrl_envs import DoubleWellEnv, LQREnv, SDEEnv
+
+
+@pytest.mark.parametrize("normalised", [False, True])
+def test_the_written_out_step_equals_autograd_with_torchs_adam(normalised):
+    rng = np.random.default_rng(0)
+    module = MLP([3, 8, 5, 2], rng, torch.zeros(()).double(), normalised)
+    fast, plain, reference = FastMLP(module), Network(copy.deepcopy(module)), copy.deepcopy(module)
+    ours, theirs = Adam(fast), torch.optim.Adam(reference.parameters(), 0.01)
+    for _ in range(5):
+        x, y = torch.tensor(rng.normal(size=(16, 3))), torch.tensor(rng.normal(size=(16, 2)))
+        plain.flat.copy_(fast.flat)
+        out, tape = fast.record(x)
+        torch.testing.assert_close(
+            fast.input_gradient(tape, out - y), plain.input_gradient(plain.record(x)[1], out - y)
+        )
+        torch.testing.assert_close(fast.backward(tape, out - y), plain.backward(plain.record(x)[1], out - y))
+        ours.step(fast.backward(tape, out - y), 0.01)
+        theirs.zero_grad()
+        (0.5 * (reference(x) - y).square().sum()).backward()
+        theirs.step()
+    torch.testing.assert_close(fast(x), reference(x).detach(), rtol=0, atol=1e-4)
+    np.testing.assert_allclose(fast.of_array(x.numpy()), fast(x), atol=1e-6)
+
+
+def falling():
+    given = {"action_space": LQREnv(B=[[1, 1]]).action_space, "region": ([-1], [1]), "dt": 0.1}
+    return SDEEnv(
+        lambda s, a: 3 * a[:, :1] * a[:, 1:],
+        0.1,
+        lambda s, a: np.cos(s + a).sum(axis=1),
+        terminal=lambda s: s[:, 0] > 1,
+        **given,
+    )
+
+
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        (lambda: DoubleWellEnv(True), {"twin_q": True}),
+        (lambda: DoubleWellEnv(True), {"memory": True, "tau": 0.2}),
+        (DoubleWellEnv, {"memory": True, "tau": 0.2}),
+        (lambda: LQREnv(B=[[1, 1]]), {}),
+        (DoubleWellEnv, {"actor": True}),
+        (falling, {}),
+    ],
+)
+def test_a_fast_learner_takes_the_step_that_its_loss_gives(make, options):
+    fast = PhiBEQ(make(), seed=0, learning_starts=300, **options).learn(305)
+    plain = copy.deepcopy(fast)
+    learner = plain._progress.learner
+    learner.__class__, learner.uses_autograd = type(learner).__base__, True
+    for _ in range(4):
+        fast.update()
+        plain.update()
+    for name, model in learner.models.items():
+        torch.testing.assert_close(
+            model.online.flat, fast._progress.learner.models[name].online.flat, rtol=0, atol=2e-5
+        )

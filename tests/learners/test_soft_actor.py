@@ -1,0 +1,58 @@
+"""Several coupled actions online."""
+
+import numpy as np
+import pytest
+from gymnasium.spaces import Box
+
+from ctrl_agents import PhiBEQ, QLearning
+from ctrl_envs import LQREnv, SDEEnv
+
+
+def two_joints(dt=0.05):
+    """The best actions are (s₀, −s₁), at a peak that is not quadratic."""
+
+    def reward(s, a):
+        return np.exp(-2 * ((a - s * [1, -1]) ** 2).sum(axis=1))
+
+    return SDEEnv(
+        lambda s, a: -2 * s + 0.1 * a,
+        0.8,
+        reward,
+        action_space=Box(-1, 1, (2,)),
+        region=([-1, -1], [1, 1]),
+        dt=dt,
+        duration=5,
+    )
+
+
+def test_it_finds_the_peak():
+    states = np.random.default_rng(0).uniform(-0.5, 0.5, (50, 2))
+    agent = PhiBEQ(two_joints(), seed=0, hidden_sizes=[32, 32], gamma=0.7).learn(5000)
+    assert agent.actor and np.abs(agent.act(states, True) - states * [1, -1]).mean() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("make", "cls", "options", "actor"),
+    [
+        (two_joints, QLearning, {}, True),
+        (two_joints, PhiBEQ, {"max_handling": "softmax"}, False),
+        (two_joints, PhiBEQ, {"conservative": 0.1}, False),
+        (two_joints, PhiBEQ, {"actor": False}, False),
+        (lambda: LQREnv(A=-np.eye(2), B=np.eye(2)), PhiBEQ, {}, False),
+    ],
+)
+def test_the_form_follows_the_data_and_the_options(make, cls, options, actor):
+    assert cls(make(), seed=0, learning_starts=300, **options).learn(302).actor == actor
+
+
+def test_its_choices_are_in_physical_time():
+    agents = [
+        PhiBEQ(two_joints(dt), seed=0, learning_starts=round(10 / dt), hidden_sizes=[4]).learn(round(11 / dt))
+        for dt in (0.01, 0.002)
+    ]
+    for name in ("beta", "tau", "num_updates"):
+        assert getattr(agents[1], name) == pytest.approx(
+            getattr(agents[0], name), rel=0.5 if name == "num_updates" else 0.3
+        )
+    actions = np.array([agents[1].act([0.0, 0.0])[0] for _ in range(2000)])
+    assert 2000 * 0.002 / np.count_nonzero(np.diff(actions)) == pytest.approx(agents[1].tau, rel=0.1)

@@ -1,0 +1,91 @@
+import numpy as np
+import onnxruntime
+import pytest
+from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from hypothesis import given
+from hypothesis import strategies as st
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.monitor import Monitor
+
+from benchmark_sensors import lqg_ratio, showing
+from ctrl_agents import PhiBEQ, collect, evaluate, export_onnx, load, policy_value
+from ctrl_agents.memory.filter_bank import FilterBank
+from ctrl_envs import LQREnv, PendulumEnv, Uniform
+
+
+@given(st.lists(st.floats(1e-3, 0.5), min_size=1, max_size=30))
+def test_the_filters_are_exact_at_any_steps(steps):
+    # For y = 3t and u = 2, w = 3T (1 − exp(−t/T)) and v = 2 (1 − exp(−t/T)).
+    bank, time = FilterBank(np.array([0.1, 1.0]), 1, np.zeros(1), None), 0.0
+    state, _ = bank.read(np.zeros((1, bank.size)), np.zeros((1, 1)), 1.0)
+    for dt in steps:
+        time += dt
+        state, _ = bank.read(bank.write(state, np.full((1, 1), 2.0)), np.full((1, 1), 3 * time), dt)
+    risen = 1 - np.exp(-time / bank.times)
+    np.testing.assert_allclose(state[0, 3:].reshape(2, 2), np.c_[3 * bank.times * risen, 2 * risen], atol=1e-9)
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+def test_learning_sees_the_inputs_that_acting_saw(mode):
+    envs = SyncVectorEnv([lambda: PendulumEnv(hidden=2, duration=0.6)] * 3, autoreset_mode=mode)
+    agent = PhiBEQ(envs, seed=0, memory=True, learning_starts=120, buffer_size=250, batch_size=2048).learn(150)
+    seen, recall = {}, agent._q.recall
+
+    def spying(rows, *more):
+        state, inputs = recall(rows, *more)
+        seen.update(zip(map(tuple, rows), inputs, strict=True))
+        return state, inputs
+
+    agent._q.recall = spying
+    learned = agent.learn(270)._online.inputs().obs
+    np.testing.assert_allclose(
+        learned[seen_rows := [tuple(row[:2]) in seen for row in learned]],
+        [seen[tuple(row[:2])] for row in learned[seen_rows]],
+        atol=1e-9,
+    )
+    assert sum(seen_rows) > 200
+
+
+def test_it_swings_up_without_the_velocity_and_every_way_of_acting_agrees(tmp_path):
+    PhiBEQ(showing("Pendulum-v1", [0, 1]), seed=0, memory=True).learn(8000).save(tmp_path / "a")
+    agent, env = load(tmp_path / "a"), Monitor(showing("Pendulum-v1", [0, 1]))
+    env.reset(seed=0)
+    assert evaluate_policy(agent, env, 10)[0] > -350 and evaluate(agent, env).mean > -350  # without memory: -1100
+    export_onnx(agent, tmp_path / "a.onnx")
+    session, state = onnxruntime.InferenceSession(tmp_path / "a.onnx"), None
+    readings = collect(env, 20, seed=0).obs.astype(np.float32)
+    for k, obs in enumerate([*readings, *readings]):
+        if k % 20 == 0:
+            agent.reset()
+            carried = np.zeros((1, session.get_inputs()[1].shape[1]), np.float32)
+        action, state = agent.predict(obs, state, [k % 20 == 0], deterministic=True)
+        exported, carried = session.run(None, {"obs": obs[None], "state": carried})
+        np.testing.assert_array_equal(agent.act(obs, True), action)
+        np.testing.assert_allclose(exported[0], action, atol=5e-3)
+
+
+def test_the_linear_head_comes_near_the_lqg_cost():
+    assert 0.97 < lqg_ratio(0) < 1.1
+
+
+def test_a_policy_with_memory_is_valued_on_a_log_and_has_matrices():
+    env = LQREnv(
+        A=[[0, 1], [-1, -0.3]], B=[0, 1], Q=[1, 0], R=0.1, dt=0.1, discount_rate=0.5, hidden=1, action_limit=np.inf
+    )
+    data = collect(env, 4000, Uniform(0.5, (-1, 1)), trajectories=True, seed=0)
+    agent, rng = PhiBEQ(env, head="linear", memory=2.0, seed=0).fit(data), np.random.default_rng(0)
+    matrices, state, truth = agent.state_space(), np.array([[0.7, 0.0]]), 0.0
+    x = matrices.start @ [0.7, 1]
+    for step in range(150):
+        action, x = matrices.step(x, np.array([state[0, 0], 1]))
+        np.testing.assert_allclose(agent.act(state[0, :1], True), action, atol=1e-6)
+        state, rate, _ = env.advance(state, action[None], rng)
+        truth += 0.1 * rate.item() * np.exp(-0.05 * step)
+    assert policy_value(agent, data, start=[[0.7]]).estimate == pytest.approx(truth, rel=0.1)
+
+
+def test_memory_needs_trajectories(lqr_data):
+    with pytest.raises(ValueError, match="memory needs trajectories"):
+        PhiBEQ(LQREnv(), memory=True).fit(lqr_data)
+    with pytest.raises(ValueError, match="memory must be"):
+        PhiBEQ(LQREnv(), memory="long")

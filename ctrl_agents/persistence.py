@@ -12,7 +12,7 @@ import torch
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.control.check import LoopCheck
 from ctrl_agents.core import storage
-from ctrl_agents.core.env_info import AnyEnv, Problem, own_dt, require_same_spaces
+from ctrl_agents.core.env_info import AnyEnv, Problem, own_dt, require_same_spaces, with_keys_of
 from ctrl_agents.core.options import ADJUSTABLE, NAMES, Options
 from ctrl_agents.core.spaces import describe, rebuild
 from ctrl_agents.data.buffer import ReplayBuffer
@@ -102,6 +102,7 @@ def load(classes: Mapping[str, type[A]], path: storage.FilePath, env: AnyEnv | N
         _require_code(state, arguments)
         if env is not None:
             _require_fit(state, env, arguments)
+            env = with_keys_of(env, rebuild(state["observation_space"]))
         if state["buffer"] and arguments.get("dt", state["arguments"]["dt"]) != state["arguments"]["dt"]:
             raise ValueError(f"its buffer holds steps of dt={state['arguments']['dt']}, so dt cannot change")
         kind = classes[state["algorithm"]]

@@ -138,7 +138,7 @@ def pi(gain: Any, integral_time: Any, dt: float) -> Controller:
 
 
 def trial(process: Process, control: Controller, noise: Array, dt: float, steps: int) -> tuple[float, float, bool]:
-    """A set-point step of 0.5, then a load of 0.5 on the inputs: the IAE, the valves' travel, and whether it settles."""
+    """A set-point step of 0.5, then a load of 0.5 on the inputs: the IAE, the travel, and whether it settles."""
     rng, y, aim = np.random.default_rng(1), np.zeros(process.shape[0]), np.full(process.shape[0], 0.5)
     errors, inputs = [], []
     for t in range(-10, 2 * steps):
@@ -205,9 +205,7 @@ def plants() -> None:
     for key in ("ratio", "Ms", "PI Ms", "travel"):
         show(f"{key} (median, worst)", [np.median(column := [each[key] for each in results]), max(column)], ".2f")
     plain = np.array([each["default stable"] for each in results], float)
-    print(
-        f"stable with tracking, at 1 and 1.5 times the gain: {sum(each['stable'] for each in results)} of {len(results)}"
-    )
+    print(f"stable at 1 and 1.5 times the gain: {sum(each['stable'] for each in results)} of {len(results)}")
     print(f"without tracking: {np.nansum(plain):.0f} stable, {np.isnan(plain).sum()} refused")
 
 

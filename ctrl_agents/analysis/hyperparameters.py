@@ -172,6 +172,8 @@ def warn_if_ending_pays(data: Transitions, beta: float) -> None:
     if rate / beta >= min(lump, 0.0):
         return
     last, live = data.reward_rate[data.terminated], data.reward_rate[~data.terminated]
+    if np.quantile(live, 0.9) > 0:  # a better policy than the data's can make going on pay
+        return
     if np.median(last) > live.max() or (np.ptp(live) <= 1e-6 * abs(rate) and np.median(last) >= 1.000001 * rate):
         return
     remedy = f", or raise beta above {2 * rate / lump:.2g}" if lump < 5 * rate * float(np.mean(data.dt)) else ""

@@ -58,6 +58,7 @@ class Job:
             given["head"] = given["head"] or "linear"
         if self._problem.log:
             given |= {key: "auto" for key in ("head", "memory") if given[key] is None and not given["tracking"]}
+            given["force"] = bool(given["force"])  # either way a linear controller is checked
         if not self._chosen:
             given.update(dict.fromkeys((*options.PHIBE_ONLY, "max_handling", "temperature", "force")))
         return given
@@ -119,7 +120,9 @@ class Job:
         elif agent.unfinished_steps:
             agent.fit(data, None, callbacks, bar)
         if data is not None and config.steps and agent.options.fits_by_policy_iteration:
-            message = f"steps={config.steps} had no effect, since the linear head is solved for. Give agent.head=mlp for a network."
+            message = (
+                f"steps={config.steps} had no effect: the linear head is solved for. agent.head=mlp gives a network."
+            )
             warnings.warn(message, DataWarning, stacklevel=1)
 
     def _scores(self, evaluation: Evaluation | None) -> dict[str, Any]:

@@ -39,7 +39,7 @@ def section(result: dict[str, Any]) -> dict[str, Any]:
     if check or "error" in outcome:
         verdict = str(check) if check else f"No controller was made: {outcome['error']}"
     else:
-        verdict = "This policy is not linear, so it has no margins and was not checked. Try it on a simulator first."
+        verdict = "This policy is not linear, so it has no margins and was not checked. Try it on a simulator."
     sound = None if not check and "error" not in outcome else bool(check and check.passed and "error" not in outcome)
     return {"verdict": verdict, "sound": sound, "read": result.get("log"), "figures": figures, **_controller(outcome)}
 

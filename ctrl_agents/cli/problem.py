@@ -19,17 +19,19 @@ class Problem:
     def __init__(self, config: TrainConfig) -> None:
         self._config = config
         self.env = make_env(config.env) if config.env.id else None
+        if config.data.is_log:
+            require_used(config.data, collects=False)
         self.log = read_log(config.data) if config.data.is_log else None
         self.data: Transitions | None
         if self.log:
             self.data = self.log.data
         elif self.env:
             self.data = make_data(config.data, self.env, config.env.dt, config.agent, config.seed)
+            require_used(config.data, collects=self.data is not None)
         else:
             raise ValueError("give env.id, or a log as data.path")
         self.basis = own_basis(config)
         self.network = import_function("agent.network", config.agent.network) if config.agent.network else None
-        require_used(config.data, collects=self.log is None and self.data is not None)
 
     @property
     def is_lqr(self) -> bool:

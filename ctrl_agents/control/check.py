@@ -60,8 +60,10 @@ class LoopCheck:
         return asdict(self)
 
 
-def check(controller: StateSpace, found: Identified, set_points: Array | None, tracked: Array) -> LoopCheck:
-    """`tracked` marks the outputs that matter."""
+def check(
+    controller: StateSpace, found: Identified, set_points: Array | None, tracked: Array, *, curved: bool
+) -> LoopCheck:
+    """`tracked` marks the outputs that matter. A poor prediction may be mere disturbance, unless the log is `curved`."""
     dt, feedback = controller.dt, _standardised(controller, found)
     plant, *draws = (each.at_interval(dt) for each in (found.plant, *found.draws))
     z = loop.frequencies(dt, found.duration, plant.delays.max())
@@ -72,9 +74,11 @@ def check(controller: StateSpace, found: Identified, set_points: Array | None, t
     failing = sum(loop.growth(each, feedback) >= tolerance for each in draws)
     response, overshoot, settling, settles = _step_response(controller, found, set_points, tracked)
     faults = {
+        f"the log shows no effect of {', '.join(found.idle)} on any output, so check that column, move it further, or "
+        "leave it out": bool(found.idle),
         f"a linear plant explains only {1 - min(found.unexplained[tracked].max(), 1):.0%} of the held-out rows, so the "
-        "plant is too curved or too disturbed, or an input is missing from the log": (
-            found.unexplained[tracked].max() > MOST_UNEXPLAINED
+        "plant is too curved: log it nearer to the set points, or use head='mlp'": (
+            curved and found.unexplained[tracked].max() > MOST_UNEXPLAINED
         ),
         f"the loop is unstable when it acts every {dt:.3g}": growth >= tolerance,
         f"the loop is close to instability, with a gain margin of {margin:.2g} and a peak sensitivity of {peak:.2g}": (

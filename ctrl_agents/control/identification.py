@@ -15,6 +15,7 @@ MAX_ORDER, MAX_SIGNALS = 5, 6  # the second for outputs and for inputs; beyond i
 DRAWS, BLOCKS = 16, 24
 LEAST_NOISE = 2e-3  # of an output's spread; on exact readings the fit would chase the plant's last wrinkle
 LEAST_ROWS = 40
+LEAST_EVIDENCE = 25  # the search over dead times finds about half as much in an input that does nothing
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Identified:
     noise: Array  # the spread of each output's one-step error
     time_scale: float
     duration: float
+    idle: list[str]  # inputs that vary, but show no effect on any output
     held_out: dict[str, Array]  # "time", and the "measured" and "predicted" outputs, in the user's units
     fit: Array  # on those rows: 1 − |error| / |spread| for each output
     unexplained: Array  # the share of each output's variance that they miss, sensor noise aside
@@ -45,7 +47,7 @@ def identify(data: Transitions, near: Array | None = None, weights: Array | None
         np.array([each.mean(axis=0), np.where(np.ptp(each, axis=0) > 0, each.std(axis=0), 1)])
         for each in (data.obs, action)
     )
-    data = data.with_columns(action=action[:, varied])
+    names, data = data.names()[1], data.with_columns(action=action[:, varied])
     rng = np.random.default_rng(0)
     signs = rng.choice([-1.0, 1.0], (BLOCKS, DRAWS))
     if not data.links.are_trajectories or max(data.obs.shape[1], len(varied)) > MAX_SIGNALS:
@@ -80,6 +82,7 @@ def identify(data: Transitions, near: Array | None = None, weights: Array | None
         np.sqrt([each.error * record.step / np.median(data.dt) for each in best]),
         record.time_scale,
         len(record) * record.step,
+        [names[k] for k in varied[sum(each.evidence(record) for each in chosen) < LEAST_EVIDENCE + 3 * len(chosen)]],
         held_out,
         fit,
         unexplained,
@@ -201,4 +204,4 @@ def _from_single_steps(data: Transitions, y_units: Array, u_units: Array, varied
     scores = _scored(np.flatnonzero(~kept) * dt, (y + step)[~kept], missed, errors.var(axis=0), y_units)
     draws = [plant(fit + np.tensordot(each, pulls, 1)) for each in signs.T]
     time_scale = dt * max(1.0, 0.4 / float((x @ fit).std(axis=0).max()))
-    return Identified(plant(fit), draws, [], y_units, u_units, varied, np.zeros(p), time_scale, n * dt, *scores)
+    return Identified(plant(fit), draws, [], y_units, u_units, varied, np.zeros(p), time_scale, n * dt, [], *scores)

@@ -111,6 +111,17 @@ class Predictor:
         )
         return at(found.x).fitted(record, weights)[0]
 
+    def evidence(self, record: Record) -> Array:
+        """For each input, twice the log of how much likelier the record is with it than without."""
+        x, y = self.regressors(record)
+        gram, moment, owner = x.T @ x, x.T @ y, np.arange(x.shape[1]) // self.order - len(self.sources)
+
+        def error(kept: Array) -> float:
+            return float(np.mean((y - x[:, kept] @ solve_normal(gram[kept][:, kept], moment[kept])) ** 2))
+
+        whole = error(np.ones(len(owner), bool))
+        return len(y) * np.log([error(owner != k) / whole for k in range(len(self.delays))])
+
     def draws(self, record: Record, weights: Array, signs: Array) -> list[Self]:
         """Predictors that the data supports about as well: a wild bootstrap, with a sign for each block and draw."""
         x, y = self.regressors(record)

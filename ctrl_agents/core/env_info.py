@@ -125,11 +125,11 @@ def _of_each_copy(env: AnyEnv, read: Callable[[Any], float | None], name: str) -
         return own
     if isinstance(base, SyncVectorEnv):
         found = [read(copy) for copy in base.envs]
-    else:  # a worker's wrappers cannot be asked from outside, so make each kind of copy once more
-        found = []
-        for make in dict.fromkeys(base.env_fns):
-            with closing(make()) as copy:
-                found.append(read(copy))
+    else:  # a worker's wrappers cannot be asked from outside, so make one more copy, as Gymnasium itself does
+        with closing(base.env_fns[0]()) as copy:
+            found = [read(copy)]
+        stated = base.get_attr(name) if name.isidentifier() and all(base.call("has_wrapper_attr", name)) else ()
+        found = list(stated) if len({each for each in stated if isinstance(each, Real)}) > 1 else found
     if None not in found and len(set(found)) > 1:
         raise ValueError(f"the copies of the vector env differ in {name}: {found}")
     return None if None in found else found[0]
@@ -148,6 +148,18 @@ def require_same_spaces(env: AnyEnv, observation_space: gym.Space, action_space:
             f"the agent has the spaces {observation_space} and {action_space}, "
             f"but the env has {observations} and {actions}"
         )
+
+
+def with_keys_of(env: AnyEnv, observation_space: gym.Space) -> AnyEnv:
+    """The env, stating its Dict's keys in that space's order, which is the order in which they are flattened."""
+    names = column_names(observation_space), column_names(single_spaces(env)[0])
+    if None in names or names[0] == names[1]:
+        return env
+    wrapped: Any = VectorWrapper(env) if isinstance(env, VectorEnv) else gym.Wrapper(env)
+    setattr(
+        wrapped, "single_observation_space" if isinstance(env, VectorEnv) else "observation_space", observation_space
+    )
+    return wrapped
 
 
 @dataclass(frozen=True)

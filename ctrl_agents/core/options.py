@@ -117,7 +117,7 @@ def resolve(given: dict[str, Any], action_space: ActionSpace, dt: float, *, phib
     if options.tracking:
         options = _with_tracking(options, action_space)
     elif options.memory != "auto":
-        _refuse(options, ["speed", "force"], "tracking=True or memory='auto'")
+        _refuse(options, ["speed"], "tracking=True or memory='auto'")
     options = _with_head(options, isinstance(action_space, Box))
     options = _with_target(options) if phibe else _filled(options, max_handling="exact")
     if options.max_handling != "softmax":

@@ -116,6 +116,8 @@ def step_intervals(dt: Any, info: Any, real: Array, usual: float) -> Array | Non
     if dt is None:
         if not info or (isinstance(info, Mapping) and "dt" not in info and "final_info" not in info):
             return None
+        if len(real) == 1 and isinstance(info, dict) and type(own := info.get("dt")) is float and 0 < own < np.inf:
+            return np.array([own])  # a single env, spared the rest on every step
         stated = [_stated_dt(info, copy) for copy in range(len(real))]
         dt = [usual if each is None else each for each in stated]
     lengths = finite("dt", dt).reshape(-1)

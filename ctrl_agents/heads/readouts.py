@@ -31,7 +31,7 @@ class Standardise(nn.Module):
         return np.minimum(np.maximum(x, -self.LIMIT), self.LIMIT)
 
     def move_towards(self, sample: Tensor, rate: float) -> None:
-        """An input that mostly rests at one value, as a contact force does, is scaled down. Its spikes would drown the rest."""
+        """An input that mostly rests, as a contact force does, is scaled down: its spikes would drown the others."""
         active = 1 - (sample == sample.median(dim=0).values).to(sample).mean(dim=0)
         spread = sample.std(dim=0, correction=0).clamp_min(self.LEAST_SPREAD) / (1.25 * active).clamp(0.1, 1)
         self.mean.lerp_(sample.mean(dim=0), rate)

@@ -75,9 +75,10 @@ def _has_outliers(column: Array) -> bool:
 def _is_left_abruptly(column: Array, value: float, gap: float, adjoining: Array, caused: Array) -> bool:
     """A far start or a far last state is no marker, since the run does not both reach and leave it."""
     at = column == value
-    return bool(
-        (at[1:] & ~at[:-1] & adjoining).any() and (at[:-1] & ~at[1:] & adjoining).any()
-    ) or gap > 1e3 * np.nanstd(column[~at])
+    reached, left = at[1:] & ~at[:-1] & adjoining, at[:-1] & ~at[1:] & adjoining
+    if gap > 1e3 * np.nanstd(column[~at]):
+        return True
+    return bool(reached.any() and left.any() and caused[reached | left].mean() < 0.75)
 
 
 def _glitches(column: Array, adjoining: Array, caused: Array) -> Array:
@@ -110,7 +111,7 @@ def _glitches(column: Array, adjoining: Array, caused: Array) -> Array:
 
 
 def _wraps(column: Array, out: Array) -> Array:
-    """An angle that lingers at its cut leaps from one end of its range to the other, and the far end is well visited."""
+    """An angle that lingers at its cut leaps from one end of its range to the other, and both are well visited."""
     if not len(out):
         return np.zeros(0, bool)
     low, high = np.nanmin(column), np.nanmax(column)

@@ -88,7 +88,7 @@ def _typed(cells: list[Any]) -> pd.Series:
 
 
 def read_matlab(path: Path) -> dict[str, Array]:
-    """Numeric variables by name, and the fields of structs as `name.field`. Rows of one run lie along the first axis."""
+    """Numeric variables by name, and the fields of structs as `name.field`. Time runs along the longer axis."""
     from scipy import io as matlab
 
     try:

@@ -71,7 +71,7 @@ def _by_number(lines: list[bytes], separators: Sequence[str], encoding: str) -> 
         filled = [row for row in rows if any(map(str.strip, row))]
         numbers, width = (int(np.median([size(row) for row in filled])) for size in (_numbers_in, len))
         first = next(i for i, row in enumerate(rows) if _numbers_in(row) >= numbers and len(row) >= width)
-        # Commas may be decimal marks, and spaces may lie within a timestamp, so they part columns only if nothing else does.
+        # Commas may be decimal marks, and spaces may lie within a timestamp, so both are last choices.
         rank = (
             numbers > 1 and separator not in ", ",
             numbers > 1 and separator == "," and not _has_spaced_numbers(filled),

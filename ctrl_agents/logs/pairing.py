@@ -91,7 +91,7 @@ def _longest_interval(dt: Array, valid: Array, episode: Array) -> Array | float:
 def windows(pairs: Pairs, ended: Array, size: int, changes: Array | None) -> tuple[Array, Array]:
     """Group runs of adjoining pairs by `size`. Returns where each group begins, and which groups to keep.
 
-    A group also ends before each pair that `changes` marks, and is then kept however short, or a rare action would be lost.
+    A group also ends before each pair that `changes` marks, and is kept however short. So no rare action is lost.
     """
     position = np.arange(len(pairs.start))
     fresh = np.concatenate([[True], pairs.start[1:] != pairs.end[:-1]])

@@ -182,8 +182,9 @@ class _Evaluation:
         """Of a head that may not fit the problem."""
         data, beta, spread = self.data, self.hyper.beta, self.hyper.scaling.rate_scale
         rates = [data.reward_rate.min(), data.reward_rate.max(), *([0.0] if data.terminated.any() else [])]
-        if not min(rates) - 0.05 * spread <= estimate * beta <= max(rates) + 0.05 * spread:
-            return f"the fit gives {estimate:.4g}, but these rewards allow only {min(rates) / beta:.4g} to {max(rates) / beta:.4g}"
+        low, high = min(rates) / beta, max(rates) / beta
+        if not low - 0.05 * spread / beta <= estimate <= high + 0.05 * spread / beta:
+            return f"the fit gives {estimate:.4g}, but these rewards allow only {low:.4g} to {high:.4g}"
         if self.builder.options.basis == "polynomial" and not reward_is_quadratic(data):
             return "a polynomial does not fit this reward: leave head out"
         if self._can_simulate and not (paths := self.simulated).fault:

@@ -44,7 +44,7 @@ class SimulatedValue:
                 outside > MOST_OUTSIDE
                 and not (simulator.drift.levels.max() == AFFINE and simulator.reward.levels[0] <= 1)
             ),
-            f"models that fit the log about equally well disagree by {self.half_width:.3g}, which is more than the value "
+            f"models that fit the log about equally well disagree by {self.half_width:.3g}, more than the value "
             "or the whole spread of the rewards": self.half_width > max(abs(self.estimate), scale / beta),
         }
         self.fault = next((fault for fault, applies in faults.items() if applies), None)

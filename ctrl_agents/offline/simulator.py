@@ -101,7 +101,7 @@ class Simulator:
         return np.concatenate(parts + [fit.features(inputs[split:], level + 1) @ models[-1]] * (split < len(inputs)))
 
     def run(self, policy: StatefulPolicy, start: Array, repeated: Array, beta: float, stride: float) -> Simulated:
-        """One path from each of `start`, and again under each replicate from those at `repeated`, with the same noise."""
+        """One path from each of `start`, and under each replicate from those at `repeated`, with the same noise."""
         n, k, d, bank, rng = len(start), len(repeated), self._d, self._bank, np.random.default_rng(0)
         twins = np.r_[np.arange(n), np.tile(repeated, REPLICATES + 1)]
         groups = [slice(0, n), *(slice(first, first + k) for first in range(n, len(twins), k or 1))]

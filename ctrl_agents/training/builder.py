@@ -63,8 +63,7 @@ class Builder:
         """Settle `head="auto"` and `memory="auto"`."""
         choices: dict[str, Any] = {}
         if self.options.memory == "auto":
-            choices["memory"] = data.hidden_state() is not None
-            choices |= {"speed": None, "force": None}
+            choices = {"memory": data.hidden_state() is not None, "speed": None}
         if self.given.get("head") == "auto" and not self.needs_network():
             set_points = bool(head_choice.known_set_points(data) and isinstance(self.action_space, Box))
             can_check = (

@@ -1,4 +1,4 @@
-"""Fitting a log to a controller that has been checked: for `tracking=True`, and for `memory="auto"`."""
+"""Fitting a log to a controller that has been checked: for `tracking=True`, `memory="auto"`, or `force`."""
 
 import warnings
 from collections import deque
@@ -25,7 +25,7 @@ from ctrl_agents.training.progress import Progress
 from ctrl_agents.training.trainer import Trainer
 
 THIN = 2.6  # a peak sensitivity
-BY_THE_FLOW = {"head": "linear", "max_handling": "finite_difference", "difference": "flow", "diffusion": "centered"}
+BY_THE_FLOW = {"max_handling": "finite_difference", "difference": "flow", "diffusion": "centered"}
 
 
 class ControllerFitting:
@@ -39,13 +39,17 @@ class ControllerFitting:
 
     @staticmethod
     def applies(builder: Builder) -> bool:
-        return bool(builder.options.tracking) or (
-            builder.options.memory == "auto" and isinstance(builder.action_space, Box)
-        )
+        options = builder.options
+        asked = options.tracking or options.memory == "auto" or options.force is not None
+        return bool(asked) and isinstance(builder.action_space, Box)
 
     @cached_property
     def _found(self) -> Identified:
         return identify(self._data, *((self._reward["targets"], self._reward["weights"]) if self._reward else ()))
+
+    @cached_property
+    def _is_curved(self) -> bool:
+        return not drift_is_affine(self._data)
 
     def fit(self) -> None:
         progress, options = self._progress, self._builder.options
@@ -72,13 +76,17 @@ class ControllerFitting:
             return True
         chosen = builder.for_data(data).options
         is_plain = chosen.basis == "polynomial" and chosen.degree in (None, 2) and chosen.fits_by_policy_iteration
-        if not (self._reward and is_plain and builder.phibe and data.links.are_trajectories):
+        if not (
+            self._reward
+            and is_plain
+            and builder.options.memory == "auto"
+            and builder.phibe
+            and data.links.are_trajectories
+        ):
             self._plain_fit(builder)
             progress.check = self._check()
             return False
-        reason = (
-            data.hidden_state() or ("" if drift_is_affine(data) else "The plant is curved.") or self._static_fault()
-        )
+        reason = data.hidden_state() or ("The plant is curved." if self._is_curved else "") or self._static_fault()
         if reason:
             message = f"{reason} So memory is on: the controller is linear near the set points, with integral action."
             warnings.warn(message, DataWarning, stacklevel=1)
@@ -90,7 +98,7 @@ class ControllerFitting:
         The first try is the gain for acting continuously. If its margins are thin, the second allows for the hold.
         """
         progress, fault, first, passed = self._progress, "The log gives no static gain.", self._progress.trainer, []
-        for choices in ({}, {"max_handling": "finite_difference", "difference": "flow", "tau": self._builder.dt}):
+        for choices in ({}, {**BY_THE_FLOW, "tau": self._builder.dt}):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", DataWarning)
                 try:
@@ -120,9 +128,8 @@ class ControllerFitting:
             return None
         states, reward = self._data.obs.shape[1], self._reward
         tracked = reward["weights"] > 0 if reward else np.ones(states, bool)
-        return check(
-            learner.state_space(states, self._builder.dt), self._found, reward["targets"] if reward else None, tracked
-        )
+        aim = reward["targets"] if reward else None
+        return check(learner.state_space(states, self._builder.dt), self._found, aim, tracked, curved=self._is_curved)
 
     def _tracking_trainer(self) -> Trainer:
         builder, reward, space, dt = self._builder, self._reward, self._builder.action_space, self._builder.dt
@@ -162,7 +169,14 @@ class ControllerFitting:
             observer=tracking.observer(chosen, found, reward["targets"]),
             value_beta=builder.options.beta or 1 / (HORIZON * found.time_scale),
         )
-        options = replace(builder.options, **BY_THE_FLOW, basis="polynomial", order=1, tracking=True, memory=True)
+        options = replace(
+            builder.settled(head="linear").options,
+            **BY_THE_FLOW,
+            basis="polynomial",
+            order=1,
+            tracking=True,
+            memory=True,
+        )
         trainer = replace(builder, options=options).start(hyper, rows)
         assert isinstance(trainer.learner, LinearLearner)
         trainer.analyse(rows)

@@ -178,7 +178,7 @@ def test_minari_takes_set_points_bounds_and_subsample_and_keeps_the_agents_order
     keys = ["data.set_points=[20,55]", "data.subsample=2", "data.action_low=0", "data.action_high=80"]
     call("ctrl-train", "data=minari", "data.path=rig/tank-v0", "data.dt=2", *keys, "hydra.run.dir=out")
     agent = load(tmp_path / "out/agent.safetensors")
-    assert agent.dt == 4 and [agent.act([20, level], True).item() for level in (45, 65)] == [80, 0]
+    assert agent.dt == 4 and [agent.act(np.array([20, level]), True).item() for level in (45, 65)] == [80, 0]
 
 
 def test_a_failed_rerun_does_not_pass_the_old_agent_off_as_its_own(call, tmp_path):

@@ -54,9 +54,9 @@ def test_position_only():
 def test_reactor(aim):
     state = np.array([0.09, 441.0])
 
-    def rates(time, x, q):  # a cooled, stirred tank with the flow q
-        reaction = 7.2e10 * x[0] * np.exp(-1e4 / x[1])
-        return q * (1 - x[0]) - reaction, (q - np.expm1(-7)) * (350 - x[1]) + 200 * reaction
+    def rates(time, x, q):  # a stirred tank with the coolant flow q
+        reaction = 7e10 * x[0] * np.exp(-1e4 / x[1])
+        return 1 - x[0] - reaction, (1 + q) * (350 - x[1]) + 200 * reaction
 
     def step(q):
         state[:] = solve_ivp(rates, (0, 0.1), state, args=tuple(q), rtol=1e-7).y[:, -1]

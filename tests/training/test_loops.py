@@ -90,6 +90,9 @@ def test_dict_and_tuple_observations_flatten_as_gymnasium_does(tmp_path):
         agent.save(tmp_path / "a")
         obs = make().reset(seed=1)[0]
         assert load(tmp_path / "a").value(obs) == agent.value(gym.spaces.flatten(space, obs)) != 0
+    turned = make()
+    turned.observation_space = Dict(list(space.items())[::-1])
+    assert load(tmp_path / "a", turned).value(obs) == agent.value(obs)
 
 
 def test_a_finer_dt_costs_no_more_updates():

@@ -8,13 +8,17 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from matplotlib.figure import Figure
 from stable_baselines3 import SAC
 
+from bench import in_parallel, run_parts, show
 from ctrl_agents import PhiBEQ, QLearning
 from field_envs import make, mean_return, steps_per_native_step
 
 FOLDER = Path("outputs/robots")
 STEPS, CHECKS = 100_000, 10  # at the env's own Δt
+CHEETAH, SEEDS = "HalfCheetah-v5", range(3)
 MOTOR, MOTOR_STEPS = "Cont-CC-PMSM-v0", 20_000
 
 
@@ -48,3 +52,59 @@ def curve(method: str, name: str, seed: int) -> dict[str, list[float]]:
     FOLDER.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps(found))
     return found
+
+
+def final_returns(method: str, names: list[str], seeds: range = SEEDS) -> None:
+    found = iter(in_parallel(curve, [(method, name, seed) for name in names for seed in seeds]))
+    for name in names:
+        runs = [next(found) for _ in seeds]
+        returns = [run["return"][-1] for run in runs]
+        show(f"{method}, {name} (mean {np.mean(returns):.0f}, {runs[0]['updates'][-1]:,} updates)", returns)
+
+
+def native() -> None:
+    """100,000 steps at each env's own dt"""
+    final_returns("PhiBE-Q", [CHEETAH, "Hopper-v5", "Walker2d-v5", "Ant-v5", "dm_control/cartpole-swingup-v0"])
+
+
+def motor() -> None:
+    """20,000 steps with gamma = 0.9, on episodes of 2,000 steps"""
+    final_returns("PhiBE-Q", [MOTOR])
+    final_returns("SAC", [MOTOR], range(1))
+
+
+def speed() -> None:
+    """processor time on HalfCheetah, side by side with SAC"""
+    theirs, *ours = in_parallel(curve, [("SAC", CHEETAH, 0), *(("PhiBE-Q", CHEETAH, seed) for seed in SEEDS)])
+    print(f"SAC: {theirs['return'][-1]:.0f} in {theirs['seconds'][-1]:.0f} s")
+    show("our time over SAC's", [run["seconds"][-1] / theirs["seconds"][-1] for run in ours], ".2f")
+    reached = [np.where(np.array(run["return"]) >= theirs["return"][-1], run["seconds"], np.inf).min() for run in ours]
+    show("the same, until we have its score", np.array(reached) / theirs["seconds"][-1], ".2f")
+
+
+def rates() -> None:
+    """the same simulated time at other sampling rates"""
+    final_returns("PhiBE-Q", [f"{CHEETAH}@5", f"{CHEETAH}@25", f"{CHEETAH}@random", "Hopper-v5@8"])
+
+
+def plot() -> None:
+    """HalfCheetah's score against dt, one seed each; action repeat gives the process of the env's own dt"""
+    names, dts = [CHEETAH, f"{CHEETAH}@5", f"{CHEETAH}@25"], [0.05, 0.01, 0.002]
+    methods = ["PhiBE-Q", "Q-learning", "SAC"]
+    runs = in_parallel(curve, [(method, name, 0) for method in methods for name in names])
+    scores = dict(zip(methods, np.reshape([run["return"][-1] for run in runs], (len(methods), -1)), strict=True))
+    scores["SAC, action repeat"] = np.full(len(dts), scores["SAC"][0])
+    figure = Figure(figsize=(7, 4.4), layout="constrained")
+    axes = figure.subplots()
+    for method, row in scores.items():
+        show(method, row)
+        axes.plot(dts, row, "o-" if method == "PhiBE-Q" else "o--", label=method)
+    axes.set(xscale="log", xlabel="sampling interval Δt (s)", ylabel="return", title="HalfCheetah after 5,000 s")
+    axes.set_xticks(dts, map(str, dts))
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside lower center", ncols=len(scores))
+    figure.savefig(FOLDER / "cheetah_against_dt.png", dpi=110)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, native, motor, speed, rates, plot)

@@ -78,17 +78,14 @@ CASES = {
 
 
 def one_case(name: str) -> tuple[float, float, float]:
-    """The truth, and the interval from a log of 5,000 rows."""
+    """The truth over the states of the log, and the interval from a log of 5,000 rows."""
     case, rng = CASES[name], np.random.default_rng(0)
     given = {"action_space": Box(-1, 1, (1,), np.float64), "duration": 250 * case.dt, **case.env}
     env = SDEEnv(case.drift, case.sigma, case.reward, region=case.region, dt=case.dt, **given)
     data = collect(env, 5000, Uniform(20 * case.dt), trajectories=True, seed=0)
-    start = np.mean(case.region, axis=0) + 0.3 * np.ptp(case.region, axis=0) * np.array([[-1], [1]])
-    start[:, 1:] *= "hidden" not in case.env  # a start that is only seen is taken to be at rest
-    found = policy_value(
-        case.policy, data, action_space=env.action_space, beta=case.beta, start=start[:, : data.obs.shape[1]]
-    )
-    state, truth = np.repeat(start, 150, axis=0), 0.0
+    found = policy_value(case.policy, data, action_space=env.action_space, beta=case.beta)
+    whole = SDEEnv(case.drift, case.sigma, case.reward, region=case.region, dt=case.dt, **{**given, "hidden": ()})
+    state, truth = collect(whole, 5000, Uniform(20 * case.dt), trajectories=True, seed=0).obs[::3], 0.0
     for step in range(round(7 / (case.beta * case.dt))):
         state, rate, _ = env.advance(state, case.policy(env.read(state, rng)), rng)
         truth += rate.mean() * case.dt * np.exp(-case.beta * case.dt * step)

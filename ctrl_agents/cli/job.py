@@ -120,9 +120,7 @@ class Job:
         elif agent.unfinished_steps:
             agent.fit(data, None, callbacks, bar)
         if data is not None and config.steps and agent.options.fits_by_policy_iteration:
-            message = (
-                f"steps={config.steps} had no effect: the linear head is solved for. agent.head=mlp gives a network."
-            )
+            message = f"steps={config.steps} had no effect: the linear head is solved for. Try agent.head=mlp."
             warnings.warn(message, DataWarning, stacklevel=1)
 
     def _scores(self, evaluation: Evaluation | None) -> dict[str, Any]:

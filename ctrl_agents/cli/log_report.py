@@ -54,7 +54,7 @@ def _controller(outcome: dict[str, Any]) -> dict[str, Any]:
     if not (matrices := outcome.get("state_space")):
         return {}
     law = (
-        f"A linear controller with {len(matrices['A'])} states. With v = ({', '.join(matrices['inputs'])}), each step is "
+        f"It is linear, with {len(matrices['A'])} states. With v = ({', '.join(matrices['inputs'])}), a step is "
         "wanted = C x + D v, action = wanted within the limits, and x ← A x + B v + W (action − wanted). "
         "ctrl-export writes the matrices in full precision."
     )

@@ -50,10 +50,11 @@ class LoopCheck:
         if self.faults:
             return f"The controller failed its check: {'; '.join(self.faults)}."
         return (
-            f"The controller passed its check, acting every {self.control_dt:.3g}. The fitted plant predicts held-out "
-            f"rows with a fit of {min(self.fit):.0%}. The loop has a peak sensitivity of {self.peak_sensitivity:.2f}, "
-            f"a gain margin of {self.gain_margin:.2g} and a phase margin of {self.phase_margin:.0f} degrees. A "
-            f"set-point step should overshoot by {self.overshoot:.0%} and settle in about {self.settling_time:.3g}."
+            f"The controller passed its check at a control interval of {self.control_dt:.3g}. The fitted plant "
+            f"predicts held-out rows with a fit of {min(self.fit):.0%}. The loop has a peak sensitivity of "
+            f"{self.peak_sensitivity:.2f}, a gain margin of {self.gain_margin:.2g} and a phase margin of "
+            f"{self.phase_margin:.0f} degrees. A set-point step should overshoot by {self.overshoot:.0%}, with a "
+            f"settling time of about {self.settling_time:.3g}."
         )
 
     def state(self) -> dict[str, Any]:
@@ -63,7 +64,7 @@ class LoopCheck:
 def check(
     controller: StateSpace, found: Identified, set_points: Array | None, tracked: Array, *, curved: bool
 ) -> LoopCheck:
-    """`tracked` marks the outputs that matter. A poor prediction may be mere disturbance, unless the log is `curved`."""
+    """`tracked` marks the outputs that matter. Unless the log is `curved`, a poor prediction is disturbance."""
     dt, feedback = controller.dt, _standardised(controller, found)
     plant, *draws = (each.at_interval(dt) for each in (found.plant, *found.draws))
     z = loop.frequencies(dt, found.duration, plant.delays.max())
@@ -80,7 +81,7 @@ def check(
         "plant is too curved: log it nearer to the set points, or use head='mlp'": (
             curved and found.unexplained[tracked].max() > MOST_UNEXPLAINED
         ),
-        f"the loop is unstable when it acts every {dt:.3g}": growth >= tolerance,
+        f"the loop is unstable at a control interval of {dt:.3g}": growth >= tolerance,
         f"the loop is close to instability, with a gain margin of {margin:.2g} and a peak sensitivity of {peak:.2g}": (
             growth < tolerance and (margin < GAIN_FACTOR or peak > HIGHEST_SENSITIVITY)
         ),

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box, Space
+from scipy.spatial import KDTree
 
 from ctrl_agents.agent import Agent
 from ctrl_agents.algorithms import PhiBEQ
@@ -29,7 +30,7 @@ from ctrl_envs.actions import all_actions
 from ctrl_envs.checks import Array, count, finite
 
 NETWORK_RESAMPLES = 5  # where the head was left to the data
-MOST_JUMPS = 1e-3
+MOST_JUMPS, NEIGHBOURS = 1e-3, 40
 
 
 class PolicyValue:
@@ -63,7 +64,7 @@ class PolicyValue:
         if self.withheld:
             return np.full(len(rows), np.nan), np.full(len(rows), np.nan)
         if evaluation.by_paths:
-            return evaluation.simulated.at(evaluation.at_rest(rows), with_interval=with_interval)
+            return evaluation.simulated.at(rows, evaluation.with_a_past, with_interval=with_interval)
         return evaluation.q.value(rows), evaluation.q.half_width(rows, averaged=False)
 
     def value(self, obs: Any) -> Array:
@@ -106,7 +107,7 @@ class _Evaluation:
         self.hyper, self._remembering, self._start = self.builder.choose(data), remembering, start
         self.policy = GivenPolicy(function, builder.action_space, self.hyper.scaling)
         hidden = data.hidden_state() is not None
-        self._bank = filter_bank(data, builder.action_space, Options(memory=True, head="mlp")) if hidden else None
+        self._bank = filter_bank(data, builder.action_space, Options(memory=True, head="linear")) if hidden else None
         sample = self.hyper.scaling.rows(data[:50_000])
         # Paths know of no ending, and a regression cannot follow a wrapped angle or an impact.
         self._can_simulate = not data.terminated.any() and sample.jump.mean() <= MOST_JUMPS and len(data) >= 50
@@ -134,13 +135,23 @@ class _Evaluation:
             self.data, self._bank, None if isinstance(space, Box) else all_actions(space), self.builder.rng
         )
 
-    def at_rest(self, rows: Array) -> Array:
-        """Observations as the simulator's states."""
-        return self._bank.read(np.zeros((len(rows), self._bank.size)), rows, 1.0)[1] if self._bank else rows
+    def with_a_past(self, rows: Array) -> Array:
+        """Observations as the simulator's states. What they hide is taken from rows of the data that read alike."""
+        if not self._bank:
+            return rows
+        scaling, states = self.hyper.scaling, self._simulator.states
+        nearest = KDTree(scaling.obs(self.data.obs)).query(scaling.obs(rows), NEIGHBOURS)[1]
+        chosen = nearest[np.arange(len(rows)), np.arange(len(rows)) % NEIGHBOURS]
+        return np.hstack([rows, states[chosen, rows.shape[1] :]])
 
     @cached_property
     def simulated(self) -> SimulatedValue:
-        hyper, start = self.hyper, self._simulator.states if self._start is None else self.at_rest(self._start)
+        hyper, start = (
+            self.hyper,
+            self._simulator.states
+            if self._start is None
+            else self.with_a_past(np.repeat(self._start, math.ceil(NEIGHBOURS / len(self._start)), axis=0)),
+        )
         policy = self._remembering or (lambda obs, state, dt: (self.policy.draw(obs, self.builder.rng), None))
         stride = 0.0 if self._remembering else hyper.time_scale  # a memory is run at the data's own dt
         return SimulatedValue(

@@ -1,11 +1,12 @@
 """V^π from the simulator, with an interval that covers the fit's own error, and the checks that it must pass."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import stats
 
-from ctrl_agents.maths.flexible import AFFINE
+from ctrl_agents.maths.flexible import AFFINE, QUADRATIC
 from ctrl_agents.offline.simulator import PATHS, REPLICATE_PATHS, REPLICATES, Simulator, StatefulPolicy
 from ctrl_envs.checks import Array
 
@@ -34,7 +35,7 @@ class SimulatedValue:
         )
         self.estimate = float(found.values.mean())
         reward_error, unexplained, outside = simulator.local_errors(found.visited)
-        self._floor = (reward_error + 0.002 * scale) / beta
+        self._floor = (reward_error + 0.002 * scale * (simulator.reward.levels[0] > QUADRATIC)) / beta
         chance = np.mean(np.diff(found.values) ** 2) / (2 * PATHS)  # neighbours start alike, so this is the paths' own
         self.half_width = float(self._half(found.shifts.mean(axis=1), chance, self.estimate))
         faults = {
@@ -42,7 +43,7 @@ class SimulatedValue:
             "where the policy goes are predicted badly": unexplained > MOST_UNEXPLAINED,
             f"the policy spends {outside:.0%} of its time where the log has no rows, and the plant is not linear": (
                 outside > MOST_OUTSIDE
-                and not (simulator.drift.levels.max() == AFFINE and simulator.reward.levels[0] <= 1)
+                and not (simulator.drift.levels.max() == AFFINE and simulator.reward.levels[0] <= QUADRATIC)
             ),
             f"models that fit the log about equally well disagree by {self.half_width:.3g}, more than the value "
             "or the whole spread of the rewards": self.half_width > max(abs(self.estimate), scale / beta),
@@ -53,12 +54,14 @@ class SimulatedValue:
         sampling = self._quantile * np.sqrt((shifts[:-1] ** 2).mean(axis=0) + chance)
         return sampling + np.abs(shifts[-1]) + self._floor + DISCRETISATION * np.abs(value)
 
-    def at(self, states: Array, *, with_interval: bool) -> tuple[Array, Array]:
-        """V at each state, and the half width of its interval if that is asked for."""
+    def at(self, states: Array, completed: Callable[[Array], Array], *, with_interval: bool) -> tuple[Array, Array]:
+        """V at each state, and the half width of its interval if asked. `completed` adds what is hidden."""
         n, paths = len(states), max(4, math.ceil(PATHS / len(states)))
         again = min(paths, math.ceil(REPLICATE_PATHS / n)) * with_interval
         repeated = (np.arange(n)[:, None] * paths + np.arange(again)).ravel()
-        found = self._simulator.run(self._policy, np.repeat(states, paths, axis=0), repeated, self._beta, self._stride)
+        found = self._simulator.run(
+            self._policy, completed(np.repeat(states, paths, axis=0)), repeated, self._beta, self._stride
+        )
         values = found.values.reshape(n, paths)
         shifts = found.shifts.reshape(REPLICATES + 1, n, again).sum(axis=2) / max(again, 1)
         return values.mean(axis=1), self._half(shifts, values.var(axis=1, ddof=1) / paths, values.mean(axis=1))

@@ -55,6 +55,9 @@ class Simulator:
         self.dt, self._d = float(np.median(data.dt)), data.obs.shape[1]
         self.states = bank.augment(data).obs if bank else data.obs
         index, earlier = spread_rows(len(data), ROWS), None
+        if bank:  # at the start of a trajectory the filters do not yet show what is hidden
+            age = index - np.maximum.accumulate(np.arange(len(data)) * np.r_[True, ~data.continues()])[index]
+            index = index[age >= min(bank.times[-1] / self.dt, np.quantile(age, 0.3))]
         if self._noise.any():  # a reading's error is in its own increment too, so the reading before stands in for it
             earlier = index[data.links.ahead[index] > 0]
             index = data.links.following(earlier)

@@ -75,7 +75,7 @@ class NetworkDrift(Drift):
 
     BATCH, RATE = 512, 1e-2
     # In rounds of 20 batches. Offline they follow the updates of the fit: a rough Q has no use for a fine drift.
-    ONLINE_ROUNDS, FIT_STEPS, FIT_ROUNDS = 30, (0, 4000, 8000), (5, 25, 100)
+    ONLINE_ROUNDS, FIT_STEPS, FIT_ROUNDS = 30, (0, 2000, 4000, 8000), (5, 25, 25, 100)
 
     def __init__(self, scaling: Scaling, stride: float, units: Units, rng: np.random.Generator) -> None:
         self._scaling, self._units, self._speed = scaling, units, 0.5 / stride

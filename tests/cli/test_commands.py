@@ -21,7 +21,7 @@ from ctrl_agents.cli.run_folder import stored_config
 from helpers import BIN, ROOT, result
 
 SMALL = ["data.size=2000", "eval.episodes=4"]
-ONLINE = ["env=double_well", "data=online", "steps=4000", "baselines=[]", "eval.episodes=2", "agent.batch_size=32"]
+ONLINE = ["env=double_well", "data=online", "steps=2500", "baselines=[]", "eval.episodes=2", "agent.batch_size=32"]
 
 
 def test_the_main_job(run, tmp_path):
@@ -46,13 +46,13 @@ def test_the_main_job(run, tmp_path):
         ("agent.solver=sgd agent.learning_rate=9", "error: Q has diverged"),
     ],
 )
-def test_errors_name_their_cause(run, tmp_path, arguments, message):
-    printed = run("ctrl-train", *SMALL, *arguments.split(), ok=False)
+def test_errors_name_their_cause(call, tmp_path, arguments, message):
+    printed = call("ctrl-train", *SMALL, *arguments.split(), ok=False)
     assert message in printed and "Traceback" not in printed and not list(tmp_path.rglob("agent.safetensors"))
 
 
-def test_any_gymnasium_id(run, tmp_path):
-    run("ctrl-train", "env.id=CartPole-v1", "steps=400", "eval.episodes=1", "hydra.run.dir=out")
+def test_any_gymnasium_id(call, tmp_path):
+    call("ctrl-train", "env.id=CartPole-v1", "steps=400", "eval.episodes=1", "hydra.run.dir=out")
     assert load(tmp_path / "out/agent.safetensors").num_timesteps == 400
 
 
@@ -75,13 +75,14 @@ def test_the_readmes_log_example(tmp_path):
     assert "passed its check" in page and page.count("<img") == 3 and "<summary>W</summary>" in page
 
 
-def test_a_log_needs_bounds_and_takes_a_reward_function(run, tmp_path):
+def test_a_log_needs_bounds_and_takes_a_reward_function(call, tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     valve, level = rng.uniform(-1, 1, 300), np.zeros(300)
     for k in range(299):
         level[k + 1] = valve[k] + np.exp(-0.1) * (level[k] - valve[k])
     np.savez(tmp_path / "log.npz", level=level, valve=valve)
     (tmp_path / "mine.py").write_text("def reward(s, a):\n    return -(s**2 + a**2)[:, 0]\n")
+    monkeypatch.syspath_prepend(tmp_path)
     log = [
         "data.path=log.npz",
         "data.dt=0.1",
@@ -89,15 +90,15 @@ def test_a_log_needs_bounds_and_takes_a_reward_function(run, tmp_path):
         "data.action=valve",
         "data.reward_function=mine:reward",
     ]
-    assert "state the action bounds" in run("ctrl-train", *log, ok=False)
-    run("ctrl-train", *log, "data.action_low=-inf", "data.action_high=inf", "agent.beta=2", "hydra.run.dir=out")
+    assert "state the action bounds" in call("ctrl-train", *log, ok=False)
+    call("ctrl-train", *log, "data.action_low=-inf", "data.action_high=inf", "agent.beta=2", "hydra.run.dir=out")
     assert result(tmp_path / "out")["agents"]["phibe_q"]["gain"][0][0] == pytest.approx(np.sqrt(5) - 2)
     assert stored_config(tmp_path / "out")[0].data.action_high == np.inf
-    assert "not imported on a file's word" in run("ctrl-eval", "model=out", ok=False)
+    assert "not imported on a file's word" in call("ctrl-eval", "model=out", ok=False)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_an_interrupted_run_resumes_bit_for_bit(run, tmp_path, number, uninterrupted):
+def test_an_interrupted_run_resumes_bit_for_bit(call, tmp_path, number, uninterrupted):
     arguments = [*ONLINE, "checkpoint.every=700", "hydra.run.dir=out", "progress_bar=false"]
     with subprocess.Popen([BIN / "ctrl-train", *arguments], cwd=tmp_path, preexec_fn=default_interrupt) as process:
         while not (tmp_path / "out/checkpoint.safetensors").exists() and process.poll() is None:
@@ -106,9 +107,9 @@ def test_an_interrupted_run_resumes_bit_for_bit(run, tmp_path, number, uninterru
     assert process.returncode == (-number if number == signal.SIGKILL else 128 + number)
     assert not (tmp_path / "out/agent.safetensors").exists()
     if number == signal.SIGKILL:  # as a scheduler would: the same job again
-        run("ctrl-train", *arguments)
+        call("ctrl-train", *arguments)
     else:
-        run("ctrl-train", "resume=out")
+        call("ctrl-train", "resume=out")
     assert (tmp_path / "out/agent.safetensors").read_bytes() == uninterrupted
 
 
@@ -140,7 +141,7 @@ def test_a_joblib_sweep_and_its_report(run, tmp_path):
     assert rows[0]["run"].startswith("0_agent=phibe_q,") and "env.dt=0.1" in rows[0]["run"]
 
 
-def test_optuna_gets_the_objective_and_outlives_a_diverged_trial(run, tmp_path):
+def test_optuna_gets_the_objective_and_outlives_a_diverged_trial(call, tmp_path):
     search = [
         "hydra/sweeper=optuna",
         "hydra.sweeper.n_trials=6",
@@ -148,7 +149,7 @@ def test_optuna_gets_the_objective_and_outlives_a_diverged_trial(run, tmp_path):
         "hydra.sweeper.sampler.seed=0",
     ]
     options = ["objective=gain_error", "agent.solver=sgd", "steps=100", "agent.learning_rate=choice(0.5,50)"]
-    run("ctrl-train", "-m", *search, *options, *SMALL, "hydra.sweep.dir=sweep")
+    call("ctrl-train", "-m", *search, *options, *SMALL, "hydra.sweep.dir=sweep")
     results = [result(path.parent) for path in tmp_path.glob("sweep/*/result.json")]
     assert len(results) == 6 and {each["status"] for each in results} == {"finished", "failed"}
     best = min(each["objective"] for each in results if each["status"] == "finished")

@@ -48,11 +48,9 @@ def test_the_form_follows_the_data_and_the_options(make, cls, options, actor):
 def test_its_choices_are_in_physical_time():
     agents = [
         PhiBEQ(two_joints(dt), seed=0, learning_starts=round(10 / dt), hidden_sizes=[4]).learn(round(11 / dt))
-        for dt in (0.01, 0.002)
+        for dt in (0.005, 0.002)
     ]
     for name in ("beta", "tau", "num_updates"):
-        assert getattr(agents[1], name) == pytest.approx(
-            getattr(agents[0], name), rel=0.5 if name == "num_updates" else 0.3
-        )
+        assert getattr(agents[1], name) == pytest.approx(getattr(agents[0], name), rel=0.3)
     actions = np.array([agents[1].act([0.0, 0.0])[0] for _ in range(2000)])
     assert 2000 * 0.002 / np.count_nonzero(np.diff(actions)) == pytest.approx(agents[1].tau, rel=0.1)

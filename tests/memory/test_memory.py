@@ -47,7 +47,7 @@ def test_learning_sees_the_inputs_that_acting_saw(mode):
 
 
 def test_it_swings_up_without_the_velocity_and_every_way_of_acting_agrees(tmp_path):
-    PhiBEQ(showing("Pendulum-v1", [0, 1]), seed=0, memory=True).learn(8000).save(tmp_path / "a")
+    PhiBEQ(showing("Pendulum-v1", [0, 1]), seed=0, memory=True).learn(6000).save(tmp_path / "a")
     agent, env = load(tmp_path / "a"), Monitor(showing("Pendulum-v1", [0, 1]))
     env.reset(seed=0)
     assert evaluate_policy(agent, env, 10)[0] > -350 and evaluate(agent, env).mean > -350  # without memory: -1100
@@ -69,19 +69,24 @@ def test_the_linear_head_comes_near_the_lqg_cost():
 
 
 def test_a_policy_with_memory_is_valued_on_a_log_and_has_matrices():
-    env = LQREnv(
-        A=[[0, 1], [-1, -0.3]], B=[0, 1], Q=[1, 0], R=0.1, dt=0.1, discount_rate=0.5, hidden=1, action_limit=np.inf
-    )
-    data = collect(env, 4000, Uniform(0.5, (-1, 1)), trajectories=True, seed=0)
-    agent, rng = PhiBEQ(env, head="linear", memory=2.0, seed=0).fit(data), np.random.default_rng(0)
-    matrices, state, truth = agent.state_space(), np.array([[0.7, 0.0]]), 0.0
-    x = matrices.start @ [0.7, 1]
-    for step in range(150):
-        action, x = matrices.step(x, np.array([state[0, 0], 1]))
-        np.testing.assert_allclose(agent.act(state[0, :1], True), action, atol=1e-6)
-        state, rate, _ = env.advance(state, action[None], rng)
-        truth += 0.1 * rate.item() * np.exp(-0.05 * step)
-    assert policy_value(agent, data, start=[[0.7]]).estimate == pytest.approx(truth, rel=0.1)
+    def make(**sensors):
+        return LQREnv(
+            [[0, 1], [-1, -0.3]], [0, 1], [1, 0], 0.1, dt=0.1, discount_rate=0.5, action_limit=np.inf, **sensors
+        )
+
+    env, rng = make(hidden=1), np.random.default_rng(0)
+    data, whole = (collect(each, 4000, Uniform(0.5, (-1, 1)), trajectories=True, seed=0) for each in (env, make()))
+    agent, state, memory, truth = PhiBEQ(env, head="linear", memory=2.0, seed=0).fit(data), whole.obs[::7], None, 0.0
+    matrices = agent.state_space()
+    x = matrices.start @ [state[0, 0], 1]
+    for step in range(120):
+        action, memory = agent.predict(state[:, :1], memory, deterministic=True)
+        by_matrices, x = matrices.step(x, np.array([state[0, 0], 1]))
+        np.testing.assert_allclose(action[0], by_matrices, atol=1e-6)
+        state, rate, _ = env.advance(state, action, rng)
+        truth += 0.1 * rate.mean() * np.exp(-0.05 * step)
+    found = policy_value(agent, data)
+    assert found.estimate == pytest.approx(truth, rel=0.1) and found.value([[1.0]]) < found.value([[0.0]])
 
 
 def test_memory_needs_trajectories(lqr_data):

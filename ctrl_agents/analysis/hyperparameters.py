@@ -72,7 +72,7 @@ class Hyperparameters:
         beta = options.beta or 1 / _horizon(
             data, max(natural, dt), (duration or np.inf) / HORIZONS_PER_EPISODE[soft_actor]
         )
-        natural = min(natural, (0.02 if duration and not (options.beta or soft_actor) else 0.05) / beta)
+        natural = min(natural, 0.05 / beta)
         stride = natural if natural > 1.5 * dt else dt
         along_flow = options.difference == "flow" and options.diffusion != "raw"  # only that is stable beyond dt
         tau = natural if options.basis in ("polynomial", "custom") else stride if along_flow else dt

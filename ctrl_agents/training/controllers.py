@@ -64,9 +64,29 @@ class ControllerFitting:
                         f"{progress.check} To have it all the same, set force=True.", progress.check
                     )
                 warnings.warn(f"{progress.check} It is kept because force=True.", DataWarning, stacklevel=1)
+            self._warn_if_out_of_reach()
         except BaseException:
-            progress.trainer, progress.check, progress.kept_rows = before
+            progress.trainer = None
             raise
+        finally:
+            if progress.trainer is None:
+                progress.trainer, progress.check, progress.kept_rows = before
+
+    def _warn_if_out_of_reach(self) -> None:
+        if not (self._reward and (verdict := self._progress.check)):
+            return
+        space, before_load = self._builder.action_space, len(verdict.response["time"]) // 2 - 1
+        assert isinstance(space, Box)
+        output, action = (np.array(verdict.response[key][before_load]) for key in ("outputs", "inputs"))
+        missed = (np.abs(output - self._reward["targets"]) > 0.2 * self._found.y_units[1]) & (
+            self._reward["weights"] > 0
+        )
+        if missed.any() and ((action <= space.low.ravel()) | (action >= space.high.ravel()))[self._found.varied].any():
+            name, reached = self._data.names()[0][missed.argmax()], output[missed.argmax()]
+            message = (
+                f"The set point of {name} seems out of reach: with an input at its limit, it gets to {reached:.4g}."
+            )
+            warnings.warn(message, DataWarning, stacklevel=1)
 
     def _needs_tracking(self) -> bool:
         """Try the reward as it stands. With set points and a linear head, there is something to fall back on."""
@@ -74,15 +94,12 @@ class ControllerFitting:
         progress.check = None
         if progress.learner and progress.learner.options.tracking:
             return True
+        if progress.learner and progress.learner.options.fits_by_policy_iteration:
+            progress.trainer = None  # a solve owes nothing to the last one, which has to outlive a failed check
         chosen = builder.for_data(data).options
         is_plain = chosen.basis == "polynomial" and chosen.degree in (None, 2) and chosen.fits_by_policy_iteration
-        if not (
-            self._reward
-            and is_plain
-            and builder.options.memory == "auto"
-            and builder.phibe
-            and data.links.are_trajectories
-        ):
+        may_replace = builder.options.memory == "auto" and builder.phibe and data.links.are_trajectories
+        if not (self._reward and is_plain and may_replace):
             self._plain_fit(builder)
             progress.check = self._check()
             return False
@@ -97,12 +114,12 @@ class ControllerFitting:
 
         The first try is the gain for acting continuously. If its margins are thin, the second allows for the hold.
         """
-        progress, fault, first, passed = self._progress, "The log gives no static gain.", self._progress.trainer, []
+        progress, fault, passed = self._progress, "The log gives no static gain.", []
         for choices in ({}, {**BY_THE_FLOW, "tau": self._builder.dt}):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", DataWarning)
                 try:
-                    progress.trainer = None if choices else first
+                    progress.trainer = None
                     self._plain_fit(self._builder.settled(**choices))
                 except (DivergenceError, ValueError):
                     continue

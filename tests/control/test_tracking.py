@@ -9,9 +9,10 @@ from gymnasium.spaces import Box, Discrete
 
 import control
 from benchmark_plants import Channel, Process, fitted, following, lags, logged, one_plant, trial
-from ctrl_agents import PhiBEQ, SetPoints, Transitions, UnsafeControllerError, export_onnx, load
+from ctrl_agents import DataWarning, PhiBEQ, SetPoints, Transitions, UnsafeControllerError, export_onnx, load
 from ctrl_agents.control.identification import identify
 from ctrl_agents.control.plant import Plant
+from helpers import for_log, tank_frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctrl_agents.DataWarning")
 DEAD_TIME = [[Channel([0.5], lags(10), 4)]]
@@ -157,3 +158,9 @@ def test_tracking_names_what_it_needs(log):
     ):
         with pytest.raises(ValueError, match=message):
             PhiBEQ(**{**spaces, **options})
+
+
+def test_a_set_point_beyond_the_limits_is_named():
+    data = Transitions.from_dataframe(tank_frame(), time="t", obs="y", action="u", reward=SetPoints(65))
+    with pytest.warns(DataWarning, match="out of reach.*gets to 5"):
+        for_log(data, 0, 55, tracking=True).fit(data)

@@ -27,7 +27,8 @@ from ctrl_agents.data.recorder import Recorder
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.heads.network import NetworkFactory
-from ctrl_agents.learners.base import Learner, LearnerSpec
+from ctrl_agents.learners.base import Learner
+from ctrl_agents.learners.networks.base import NetworkLearner
 from ctrl_agents.policies.acting import Acting
 from ctrl_agents.policies.module import Policy
 from ctrl_agents.policies.q_function import QFunction
@@ -59,7 +60,7 @@ class Agent:
     """
 
     uses_generator: ClassVar[bool] = False
-    learner_class: ClassVar[Callable[[LearnerSpec], Learner] | None] = None  # for networks; by default, by the options
+    learner_class: ClassVar[type[NetworkLearner] | None] = None  # for networks; by default, by the options
     PARTS: ClassVar[frozenset[str]] = frozenset(
         ["observation_space", "action_space", "dt", "seed", "device", "logger", "buffer"]
         + ["_problem", "_rngs", "_builder", "_progress", "_q", "_acting", "_recorder", "_online", "_interaction"]

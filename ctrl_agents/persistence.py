@@ -193,9 +193,9 @@ def reduced(agent: Saveable) -> tuple[Any, ...]:
     """What pickle and copy need. The arrays travel as bytes: torch and joblib would share or map them otherwise."""
     plain, arrays = storage.pack(_state(agent, replay=True))
     builder, logger = agent._builder, agent.logger
-    arguments = {"device": agent.device, "log_dir": logger.folder, "network": builder.network}
+    arguments: dict[str, Any] = {"device": agent.device, "log_dir": logger.folder, "network": builder.network}
     arguments |= {"basis": builder.basis} if builder.basis else {}
-    running = {"failure": agent._progress.failure, "latest": logger.latest, "labels": logger.labels}
+    running: dict[str, Any] = {"failure": agent._progress.failure, "latest": logger.latest, "labels": logger.labels}
     running["seeded"] = bool(agent._interaction and agent._interaction.seeded)
     own = {name: value for name, value in vars(agent).items() if name not in agent.PARTS}
     return (
@@ -217,7 +217,7 @@ def _rebuilt(
 ) -> A:
     """A subclass's own constructor is not run again, as with any pickle."""
     arrays, agent = safetensors.numpy.load(content), kind.__new__(kind)
-    init = next(base.__init__ for base in kind.__mro__ if base.__module__ == "ctrl_agents.agent")
+    init = next(vars(base)["__init__"] for base in kind.__mro__ if base.__module__ == "ctrl_agents.agent")
     _restore(agent, init, storage.unpack(plain, lambda name: arrays[name].copy()), env, arguments)
     agent._progress.failure, agent.logger.latest, agent.logger.labels = (
         running[k] for k in ("failure", "latest", "labels")

@@ -8,7 +8,6 @@ import resource
 import time
 import warnings
 from collections.abc import Callable
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,7 +29,7 @@ class Channel(NamedTuple):
 
 
 def lags(*times: float) -> Array:
-    return reduce(np.polymul, ([each, 1.0] for each in times), np.ones(1))
+    return np.poly(-1 / np.array(times)) * np.prod(times)
 
 
 def batch() -> dict[str, Channel]:

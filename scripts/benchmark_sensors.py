@@ -141,12 +141,12 @@ def with_frames(name: str, seed: int) -> float:
     model = DQN(
         "MlpPolicy", scaled, lambda left: 2e-3 * left, batch_size=256, gamma=gamma, seed=seed, **schedule
     ).learn(steps)
-    envs, total, running = gym.vector.SyncVectorEnv([make] * 10), 0.0, np.ones(10, bool)
+    envs, total, running = gym.vector.SyncVectorEnv([make] * 10), np.zeros(10), np.ones(10, bool)
     obs = envs.reset(seed=1000)[0]
     while running.any():
         obs, reward, terminated, truncated, _ = envs.step(model.predict(obs, deterministic=True)[0])
-        total, running = total + reward @ running, running & ~terminated & ~truncated
-    return total / 10 * (20 if own else 1)
+        total, running = total + reward * running, running & ~terminated & ~truncated
+    return float(total.mean()) * (20 if own else 1)
 
 
 def frame_stacking() -> None:

@@ -20,9 +20,9 @@ class Resampled(gym.Wrapper):
 
     def __init__(self, env: gym.Env, frames: range, timestep: float) -> None:
         super().__init__(env)
-        self._robot: Any = env.unwrapped
-        self._native, self._frames, self._time = self._robot.dt, frames, 0.0
-        self._robot.model.opt.timestep, self._robot.frame_skip = timestep, frames[-1]
+        robot: Any = env.unwrapped
+        self._robot, self._native, self._frames, self._time = robot, robot.dt, frames, 0.0
+        robot.model.opt.timestep, robot.frame_skip = timestep, frames[-1]
 
     def reset(self, **options: Any) -> tuple[Any, dict[str, Any]]:
         self._time = 0.0

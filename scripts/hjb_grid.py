@@ -1,12 +1,13 @@
 """A grid solution of the HJB equation, as a yardstick for envs of one or two states observed directly."""
 
 import numpy as np
-from gymnasium.spaces import Discrete
+from gymnasium.spaces import Box
 from scipy import sparse
 from scipy.interpolate import RegularGridInterpolator
 from scipy.sparse.linalg import spsolve
 
 from ctrl_envs import SDEEnv
+from ctrl_envs.actions import all_actions
 from ctrl_envs.checks import Array
 from ctrl_envs.env import Policy
 
@@ -15,7 +16,7 @@ def grid_policy(env: SDEEnv, points: int = 161, step: float = 0.02, margin: floa
     """Policy iteration on a semi-Lagrangian scheme with the env's true drift and diffusion."""
     assert env.discount_rate
     space = env.action_space
-    actions = np.arange(space.n) if isinstance(space, Discrete) else np.linspace(space.low, space.high, 21)
+    actions = np.linspace(space.low, space.high, 21) if isinstance(space, Box) else all_actions(space)
     centre, half = env.region.mean(axis=0), margin * np.ptp(env.region, axis=0) / 2
     axes = [np.linspace(c - h, c + h, points) for c, h in zip(centre, half, strict=True)]
     state = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))

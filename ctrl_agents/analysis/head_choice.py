@@ -57,14 +57,25 @@ def is_linear_quadratic(data: Transitions) -> bool:
 
 
 def is_clearly_linear_quadratic(data: Transitions) -> bool:
-    """A short warm-up on many states shows no curvature whatever the system is, so ask for an exact reward too."""
-    rows = data[spread_rows(len(data), SAMPLE)]
+    """A short warm-up on many states shows no curvature whatever the system is, so ask for two more signs of it."""
+    index = spread_rows(len(data), SAMPLE)
+    rows = data[index]
     inputs = np.hstack([rows.obs, rows.action]).astype(np.float64)
     if (inputs.shape[1] + 2) ** 2 > len(rows) or inputs.shape[1] > MAX_INPUTS:
         return False
-    return polynomial_residuals(
-        inputs, rows.reward_rate, 2
-    ).var() <= 1e-3 * rows.reward_rate.var() and is_linear_quadratic(data)
+    is_exact = polynomial_residuals(inputs, rows.reward_rate, 2).var() <= 1e-3 * rows.reward_rate.var()
+    return is_exact and _affine_drift_leaves_noise(data, index) and is_linear_quadratic(data)
+
+
+def _affine_drift_leaves_noise(data: Transitions, index: Array) -> bool:
+    """Diffusion is new at each step, whereas a force that the fit has missed carries over into the next."""
+    later = data.links.following(index)
+    rows = data[np.concatenate([index[later >= 0], later[later >= 0]])]
+    inputs = np.hstack([rows.obs, rows.action]).astype(np.float64)
+    rates = (rows.next_obs.astype(np.float64) - rows.obs) / rows.intervals[:, None]
+    first, second = np.split(polynomial_residuals(inputs, rates, 1), 2)
+    by_chance = 5 * first.var(axis=0) / np.sqrt(len(first))
+    return bool(((first * second).mean(axis=0) <= TOLERANCE * rates.var(axis=0) + by_chance).all())
 
 
 def _fits(data: Transitions, level: int, *, of_reward: bool) -> bool:

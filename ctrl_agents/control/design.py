@@ -162,7 +162,9 @@ def _step_errors(model: Model, feedback: Feedback, direct: Array) -> tuple[float
     pushes = np.c_[np.vstack([plant.G, model.G]) @ direct[:, tracked], np.vstack([plant.G, 0 * model.G])]
     state = -np.linalg.solve(np.eye(len(matrix)) - matrix, pushes)  # counted from where it settles
     errors, inputs = np.sqrt(model.weights)[:, None] * plant.H, np.c_[feedback.D @ plant.H, feedback.C]
-    states, lengths, length = [], [], 1
+    states: list[Array] = []
+    lengths: list[int] = []
+    length = 1
     while length < 2**22 and (not states or np.abs(state).max() > 1e-4 * np.abs(states[0]).max()):
         for _ in range(24 if length > 1 else 48):
             states.append(state)

@@ -85,7 +85,7 @@ class Predictor:
         errors = y - x @ readout
         return replace(self, readout=readout, error=float(weights @ errors**2 / weights.sum())), errors
 
-    def refined(self, record: Record, weights: Array, rounds: int = 12) -> Self:
+    def refined(self, record: Record, weights: Array, rounds: int = 12) -> "Predictor":
         """With the best poles and delays near its own."""
         root, longest = np.sqrt(weights), len(record) / 4
         is_damping = np.arange(self.order) % 2 == 1
@@ -93,7 +93,7 @@ class Predictor:
         high = np.r_[np.where(is_damping, 5.0, 1.5), np.full(len(self.delays), longest)]
         sizes = np.r_[np.ones(self.order), 1 + self.delays / 5]
 
-        def at(numbers: Array) -> Self:
+        def at(numbers: Array) -> "Predictor":
             return replace(self, poles=numbers[: self.order], delays=numbers[self.order :])
 
         start = np.clip(np.r_[self.poles, self.delays], low + 1e-3, high - 1e-3)

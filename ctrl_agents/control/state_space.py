@@ -32,20 +32,10 @@ class StateSpace:
     @classmethod
     def of(cls, gain: Array, offset: Array, memory: Memory | None, states: int, limits: Array, dt: float) -> Self:
         """For the policy offset − gain @ inputs. A memory is linear, so its matrices can be read off by trying it."""
-        m = len(offset)
+        m, (low, high) = len(offset), limits
         if memory is None:
-            empty = np.zeros((0, states + 1))
-            return cls(
-                np.zeros((0, 0)),
-                empty,
-                np.zeros((m, 0)),
-                np.c_[-gain, offset],
-                np.zeros((0, m)),
-                empty,
-                *limits,
-                dt,
-                states,
-            )
+            A, B, C, W = (np.zeros(shape) for shape in ((0, 0), (0, states + 1), (m, 0), (0, m)))
+            return cls(A, B, C, np.c_[-gain, offset], W, B, low, high, dt, states)
         n, width = memory.size - 1, states + (0 if memory.set_points is None else states)
 
         def step(started: float) -> tuple[Array, Array]:
@@ -62,7 +52,7 @@ class StateSpace:
         # The state from which a step gives what the first step of an episode gives.
         first = np.vstack(step(0.0))[:, v] - np.vstack([moved[:, v], D])
         start = np.linalg.lstsq(np.vstack([moved[:, :n], C]), first, rcond=1e-12)[0]
-        return cls(moved[:, :n] + W @ C, moved[:, v] + W @ D, C, D, W, start, *limits, dt, states)
+        return cls(moved[:, :n] + W @ C, moved[:, v] + W @ D, C, D, W, start, low, high, dt, states)
 
     def step(self, x: Array, v: Array) -> tuple[Array, Array]:
         """The action, and the next state."""

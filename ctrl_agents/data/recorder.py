@@ -95,7 +95,7 @@ class Recorder:
         return self._last
 
     def _use_final_observations(self, after: Array, ended: Array, info: Any) -> None:
-        for copy in np.flatnonzero(ended):
+        for copy in np.flatnonzero(ended).tolist():
             if (final := _of_copy(info, "final_obs", copy)) is None:
                 raise ValueError(
                     "with same-step autoreset, next_obs already belongs to the next episode: pass info, "

@@ -99,7 +99,8 @@ class FastMLP(Network):
     def record(self, x: Tensor) -> tuple[Tensor, Any]:
         inputs, kept = [x], []
         for weight, bias, *norm in self.layers[:-1]:
-            z, statistics = torch.addmm(bias, x, weight), []
+            z = torch.addmm(bias, x, weight)
+            statistics: list[Tensor] = []
             if norm:
                 x, *statistics = torch.native_layer_norm(z, bias.shape, norm[0], norm[1], EPSILON)
             inputs.append(x := x.relu_() if norm else silu(z))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from gymnasium.spaces import Discrete, Space
+from gymnasium.spaces import Box, Discrete, Space
 from numpy.typing import ArrayLike
 from torch import Tensor
 
@@ -51,10 +51,10 @@ class GalerkinProblem:
         scaling = Scaling.identity(obs.shape[1], self.space)
         self.action = torch.as_tensor(scaling.action(action_rows(self.space, action, len(obs))))
         self.actions: bases.LinearActions
-        if isinstance(self.space, Discrete):
-            self.actions = Choices(scaling.choices, self.obs)
-        else:
+        if isinstance(self.space, Box):
             self.actions = PolynomialQuadratic(_doubles(self.space.low.ravel()), _doubles(self.space.high.ravel()))
+        else:
+            self.actions = Choices(scaling.choices, self.obs)
         self.basis: bases.Basis
         if basis is None:
             self.basis = bases.polynomial_basis(obs.shape[1], 2, self.actions, self.obs.device)

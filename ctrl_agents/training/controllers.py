@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -25,7 +26,7 @@ from ctrl_agents.training.progress import Progress
 from ctrl_agents.training.trainer import Trainer
 
 THIN = 2.6  # a peak sensitivity
-BY_THE_FLOW = {"max_handling": "finite_difference", "difference": "flow", "diffusion": "centered"}
+BY_THE_FLOW: dict[str, Any] = {"max_handling": "finite_difference", "difference": "flow", "diffusion": "centered"}
 
 
 class ControllerFitting:
@@ -114,7 +115,8 @@ class ControllerFitting:
 
         The first try is the gain for acting continuously. If its margins are thin, the second allows for the hold.
         """
-        progress, fault, passed = self._progress, "The log gives no static gain.", []
+        progress, fault = self._progress, "The log gives no static gain."
+        passed: list[tuple[LoopCheck, Trainer, list[warnings.WarningMessage]]] = []
         for choices in ({}, {**BY_THE_FLOW, "tau": self._builder.dt}):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", DataWarning)

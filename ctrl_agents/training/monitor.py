@@ -43,7 +43,7 @@ class Monitor:
 
     def record_choices(self) -> None:
         settings, scaling = self._settings(), self._progress.trained().hyper.scaling
-        chosen = {name: settings[name] for name in ("beta", "stride", "tau") if name in settings}
+        chosen: dict[str, float] = {name: settings[name] for name in ("beta", "stride", "tau") if name in settings}
         chosen |= {"reward_scale": scaling.rate_scale}
         chosen |= {f"obs_scale/{i}": float(scale) for i, scale in enumerate(scaling.obs_scale[:16])}
         self._logger.record({f"settings/{name}": value for name, value in chosen.items()}, self._progress.step)

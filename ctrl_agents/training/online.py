@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections import deque
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from ctrl_agents.training.progress import Progress
 from ctrl_agents.training.trainer import Trainer
 
 SOLVE_EVERY, FIRST_SOLVE = 200, 2000  # rows; the second where no rows of the fit were kept
+EARLY_UPDATES = 5000
 
 
 class OnlineLearning:
@@ -68,6 +70,7 @@ class OnlineLearning:
         fresh_time = schedule.take_fresh_time()
         if len(self._buffer) < schedule.rows_needed or not (trainer := progress.trainer or self._end_warm_up()):
             return 0
+        trainer = progress.trainer = self._with_twins_if_needed(trainer)
         learner, progress.check = trainer.learner, None  # a check holds for the controller as it was
         if 0 <= schedule.hidden_state_test_at <= schedule.timesteps:
             self._test_for_hidden_state()
@@ -89,6 +92,18 @@ class OnlineLearning:
             warn_if_ending_pays(data, hyper.beta)
             self._progress.trainer = builder.start(hyper, hyper.memory.augment(data) if hyper.memory else data)
         return self._progress.trainer
+
+    def _with_twins_if_needed(self, trainer: Trainer) -> Trainer:
+        """Whether a short warm-up holds a termination is luck. While little has been learned, begin again with twins."""
+        hyper = trainer.learner.hyper
+        if not hyper.soft_actor or hyper.twin_q or trainer.updates > EARLY_UPDATES:
+            return trainer
+        if not (data := self._buffer.view()).terminated.any():
+            return trainer
+        warn_if_ending_pays(data, hyper.beta)
+        fresh = self._builder.start(replace(hyper, twin_q=True), self.inputs())
+        fresh.updates = trainer.updates
+        return fresh
 
     def _test_for_hidden_state(self) -> None:
         """At the end of the warm-up, and once more while the play is still mostly random."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from gymnasium.spaces import Box
 
-from ctrl_agents import PhiBEQ, QLearning
+from ctrl_agents import PhiBEQ, QLearning, load
 from ctrl_envs import LQREnv, SDEEnv
 
 
@@ -43,6 +43,27 @@ def test_it_finds_the_peak():
 )
 def test_the_form_follows_the_data_and_the_options(make, cls, options, actor):
     assert cls(make(), seed=0, learning_starts=300, **options).learn(302).actor == actor
+
+
+def test_a_short_warm_up_at_a_fine_dt_does_not_pass_for_linear():
+    """The reward is quadratic, and the states strike one another in a way that a few seconds cannot reveal."""
+    rng = np.random.default_rng(0)
+    mixing, pushing = rng.normal(size=(12, 12)), rng.normal(size=(2, 12))
+
+    def drift(s, a):
+        return 3 * np.sign(np.sin(20 * s @ mixing)) - s + 10 * a @ pushing
+
+    box = -np.ones(12), np.ones(12)
+    env = SDEEnv(drift, 0.0, lambda s, a: s[:, 0], action_space=Box(-1, 1, (2,)), region=box, dt=0.0002)
+    assert PhiBEQ(env, seed=0, learning_starts=600).learn(602).actor
+
+
+def test_a_termination_soon_after_the_warm_up_brings_twins(tmp_path):
+    agent = PhiBEQ(two_joints(), seed=0, learning_starts=300, hidden_sizes=[4]).learn(310)
+    assert len(agent._progress.learner.critics) == 1
+    agent.observe([0.0, 0.0], [0.0, 0.0], 0.0, [0.1, 0.0], True, False)
+    agent.learn(5).save(tmp_path / "agent.safetensors")
+    assert len(load(tmp_path / "agent.safetensors")._progress.learner.critics) == 2 and agent.num_updates > 15
 
 
 def test_its_choices_are_in_physical_time():

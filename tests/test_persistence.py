@@ -18,6 +18,7 @@ from ctrl_agents.cli.run_folder import stored_config
 from ctrl_envs import DoubleWellEnv, LQREnv, MertonEnv, PendulumEnv, merton
 
 FIXTURES = Path(__file__).parent / "fixtures" / "v1"
+SECOND = FIXTURES.with_name("v2")
 
 
 @pytest.mark.parametrize("name", ["linear", "rbf", "mlp", "actor", "advantage"])
@@ -38,6 +39,19 @@ def test_version_one_transitions_and_results_open():
 
 def test_a_version_one_score_opens():
     assert read_json(FIXTURES / "score.json", "score")["return_interval"] == pytest.approx([-52.33425, -36.51436])
+
+
+@pytest.mark.parametrize("name", ["soft_actor", "tracking"])
+def test_version_two_agents_act_as_they_did(name):
+    expected = json.loads((SECOND / "expected.json").read_text())[name]
+    agent = load(SECOND / f"{name}.safetensors")
+    np.testing.assert_allclose([agent.act(obs, True).item() for obs in expected["obs"]], expected["action"], atol=1e-3)
+
+
+def test_version_two_transitions_and_a_version_one_controller_open():
+    assert Transitions.from_file(SECOND / "transitions.safetensors").names() == (["y"], ["u"])
+    stored, matrices = read_json(SECOND / "controller.json", "controller"), load(SECOND / "tracking.safetensors")
+    np.testing.assert_allclose(stored["A"], matrices.state_space().A, atol=1e-8)
 
 
 def test_a_buffer_is_saved_and_read_back(lqr_data, tmp_path):

@@ -2,7 +2,6 @@
 
 import copy
 import warnings
-from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -27,7 +26,6 @@ from ctrl_agents.data.recorder import Recorder
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.heads.network import NetworkFactory
-from ctrl_agents.learners.base import Learner
 from ctrl_agents.learners.networks.base import NetworkLearner
 from ctrl_agents.policies.acting import Acting
 from ctrl_agents.policies.module import Policy

@@ -10,7 +10,9 @@ use_venv() {
     fi
     if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
         echo "Installing into $venv ..." >&2
-        (cd "$root" && "$venv/bin/python" -m pip install --quiet -c constraints.txt -e ".[$1]")
+        (cd "$root" && "$venv/bin/python" -m pip install --quiet --no-compile -c constraints.txt -e ".[$1]")
+        # Compiling is most of pip's time. This uses every core, and skips the libraries' own tests.
+        "$venv/bin/python" -m compileall -qq -j 0 -x '/tests/' "$venv/lib" || true
         echo "$wanted" >"$stamp"
     fi
     export PATH="$venv/bin:$PATH"

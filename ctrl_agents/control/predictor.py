@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import optimize, signal
+import scipy  # loads its slow submodules on first use
 
 from ctrl_agents.control.record import Record
 from ctrl_envs.checks import Array
@@ -56,7 +56,7 @@ class Predictor:
         """From (k, n) to (k, order, n): each section's low-pass output and, for a pair, its scaled rate of change."""
         states = []
         for a in self.sections():
-            ahead = signal.lfilter([0, a.sum()], a, signals)
+            ahead = scipy.signal.lfilter([0, a.sum()], a, signals)
             signals = ahead if len(a) == 2 else np.concatenate([0 * ahead[:, :1], ahead[:, :-1]], axis=1)
             states += [signals] if len(a) == 2 else [signals, (ahead - signals) / np.sqrt(a.sum())]
         return np.stack(states, axis=1)
@@ -97,7 +97,7 @@ class Predictor:
             return replace(self, poles=numbers[: self.order], delays=numbers[self.order :])
 
         start = np.clip(np.r_[self.poles, self.delays], low + 1e-3, high - 1e-3)
-        found = optimize.least_squares(
+        found = scipy.optimize.least_squares(
             lambda numbers: root * at(numbers).fitted(record, weights)[1],
             start,
             lambda numbers: _differences(

@@ -32,7 +32,18 @@ def sensor_noise(obs: Array, action: Array, next_obs: Array, links: Links) -> Ar
     # What the fit missed of the drift adds about as much to `near` as to `far`. An alternating action adds more.
     white = np.minimum(far - near, -near + np.maximum(far, 0) * (far < 0.9 * power)).clip(0, power / 2)
     shows = (white > max(0.1, 5 / math.sqrt(len(first))) * power) & (white > 1e-3 * (step**2).mean(axis=0))
-    return np.maximum(np.sqrt(white) * shows, rounding)
+    if shows.any():  # where a state has hardly moved, the fit takes its sensor's error for a very quick drift
+        return np.maximum(np.sqrt(np.maximum(white * shows, jitter(obs, next_obs, links))), rounding)
+    return rounding
+
+
+def jitter(obs: Array, next_obs: Array, links: Links) -> Array:
+    """The variance of each reading that is undone in the next step, where that is most of what a step holds."""
+    index = spread_rows(len(obs), SAMPLE)
+    index = index[links.ahead[index] > 0]
+    first, second = (next_obs[rows].astype(np.float64) - obs[rows] for rows in (index, links.following(index)))
+    undone = -(first * second).sum(axis=0)
+    return undone * (undone > 0.38 * (first**2).sum(axis=0)) / max(len(index), 1)
 
 
 def quantum(readings: Array, step: Array) -> float:

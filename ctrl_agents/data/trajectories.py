@@ -55,12 +55,12 @@ def spread_rows(n: int, most: int) -> Array:
 def time_to_move(obs: Array, next_obs: Array, dt: float, links: Links, noise: Array, distance: float) -> Array:
     """For each state that varies, the time in which it moves by `distance` standard deviations.
 
-    `noise` is that of the sensors, which is no movement. A state that never gets so far is given the longest
-    time that the trajectories show.
+    `noise` is that of the sensors, which is no movement; a spread counts as at least three times that. A state
+    that never gets so far is given the longest time that the trajectories show.
     """
     start = last = spread_rows(len(obs), 2000)
     origin = obs[start].astype(np.float64)
-    variance = np.maximum(origin.var(axis=0) - noise**2, 0.1 * origin.var(axis=0))
+    variance = np.maximum(origin.var(axis=0) - noise**2, 9 * noise**2)
     lags, moves = [0], [np.zeros(obs.shape[1])]
     for lag, last in enumerate(links.path(start, 8192), 1):
         if lag > 1.2 * lags[-1]:

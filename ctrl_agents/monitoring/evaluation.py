@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from scipy import stats
+from scipy.special import stdtrit
 
 from ctrl_agents.agent import Agent
 from ctrl_agents.core.env_info import plain_sde_env
@@ -33,7 +33,7 @@ class Score:
     def interval(self) -> tuple[float, float]:
         """Student's 95% interval for the mean return."""
         n = len(self.returns)
-        half = float(stats.t.ppf(0.975, n - 1) * stats.sem(self.returns)) if n > 1 else np.inf
+        half = float(stdtrit(n - 1, 0.975) * np.std(self.returns, ddof=1) / np.sqrt(n)) if n > 1 else np.inf
         return self.mean - half, self.mean + half
 
     def summary(self) -> dict[str, Any]:

@@ -49,9 +49,10 @@ class LinearEstimate:
     ) -> None:
         self.learner: Learner = learner
         learner.analyse(data, rng, steps=0)
+        if drift := learner.target.affine_drift if isinstance(learner.target, DerivativeTarget) else None:
+            drift.noise_axes = None  # each row keeps its own noise, so that the bootstrap sees the error in Σ
         self._space, equation = learner.project(data, rng)
         tensor = learner.units.tensor
-        drift = learner.target.affine_drift if isinstance(learner.target, DerivativeTarget) else None
         mixture = policy.mixture(self._space.obs.cpu().numpy())
         terms = [tensor(share)[:, None] * learner.actions.terms(tensor(action)) for action, share in mixture]
         operator = self._space.policy(torch.stack(terms).sum(dim=0))

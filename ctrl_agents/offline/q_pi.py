@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy  # loads its slow submodules on first use
 import torch
 from gymnasium.spaces import Box
-from scipy import stats
 from torch import Tensor
 
 from ctrl_agents.core.spaces import env_actions
@@ -34,7 +34,7 @@ class QPi:
         if (freedom := min(len(shifts), blocks - 1)) < 1:
             return np.full(shifts.shape[1], np.inf)
         variance = (shifts**2).mean(axis=0) * blocks / (blocks - 1)  # a bootstrap of few blocks is too narrow
-        return stats.t.ppf((1 + self._confidence) / 2, freedom) * self._learner.units.scale * np.sqrt(variance)
+        return scipy.stats.t.ppf((1 + self._confidence) / 2, freedom) * self._learner.units.scale * np.sqrt(variance)
 
     def value(self, rows: Array) -> Array:
         return self._learner.units.user_values(self._fit.value(self._scaled(rows)))
@@ -77,5 +77,5 @@ def _gibbs(actions: Quadratic, out: Tensor, temperature: float, rng: np.random.G
             mean = action[:, j] + (g[:, j] - (P[:, j] * action).sum(axis=1)) / P[:, j, j]
             spread = np.sqrt(temperature / P[:, j, j])
             sides = (low[j] - mean) / spread, (high[j] - mean) / spread
-            action[:, j] = stats.truncnorm.rvs(*sides, mean, spread, size=len(mean), random_state=rng)
+            action[:, j] = scipy.stats.truncnorm.rvs(*sides, mean, spread, size=len(mean), random_state=rng)
     return action

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import stats
+from scipy.special import stdtrit
 
+from ctrl_agents.errors import DivergenceError
 from ctrl_agents.maths.flexible import AFFINE, QUADRATIC
 from ctrl_agents.offline.simulator import PATHS, REPLICATE_PATHS, REPLICATES, Simulator, StatefulPolicy
 from ctrl_envs.checks import Array
@@ -28,7 +29,7 @@ class SimulatedValue:
         confidence: float,
     ) -> None:
         self._simulator, self._policy, self._beta, self._stride = simulator, policy, beta, stride
-        self._quantile = float(stats.t.ppf((1 + confidence) / 2, REPLICATES))
+        self._quantile = float(stdtrit(REPLICATES, (1 + confidence) / 2))
         ordered = start[np.argsort(_main_direction(start), kind="stable")]
         found = simulator.run(
             policy, ordered[_evenly(len(start), PATHS)], _evenly(PATHS, REPLICATE_PATHS), beta, stride
@@ -39,6 +40,7 @@ class SimulatedValue:
         chance = np.mean(np.diff(found.values) ** 2) / (2 * PATHS)  # neighbours start alike, so this is the paths' own
         self.half_width = float(self._half(found.shifts.mean(axis=1), chance, self.estimate))
         faults = {
+            "on the fitted dynamics the policy runs away to where the log has no rows": found.ran_away,
             "the reward depends on something that the log lacks, or too sharply on what it has: held-out rows near "
             "where the policy goes are predicted badly": unexplained > MOST_UNEXPLAINED,
             f"the policy spends {outside:.0%} of its time where the log has no rows, and the plant is not linear": (
@@ -62,6 +64,10 @@ class SimulatedValue:
         found = self._simulator.run(
             self._policy, completed(np.repeat(states, paths, axis=0)), repeated, self._beta, self._stride
         )
+        if found.ran_away:
+            raise DivergenceError(
+                "on the fitted dynamics the policy runs away from these states, so they have no value"
+            )
         values = found.values.reshape(n, paths)
         shifts = found.shifts.reshape(REPLICATES + 1, n, again).sum(axis=2) / max(again, 1)
         return values.mean(axis=1), self._half(shifts, values.var(axis=1, ddof=1) / paths, values.mean(axis=1))

@@ -29,6 +29,7 @@ class Simulated(NamedTuple):
     values: Array  # from each start
     shifts: Array  # how much each replicate of the fit changes them, (replicates, starts); the last is a richer model
     visited: Array  # states and actions, each as likely as its discounted share of the time
+    ran_away: bool  # on a curved fit, which may be that fit's own fault
 
 
 class Diffusion:
@@ -113,7 +114,7 @@ class Simulator:
         state, own = start[twins].astype(np.float64), None
         low, high = self.states.min(axis=0)[:d], self.states.max(axis=0)[:d]
         filters = bank.state_of(state) if bank else None
-        total, late, visited = np.zeros(len(twins)), np.zeros(len(twins)), []
+        total, late, visited, ran_away = np.zeros(len(twins)), np.zeros(len(twins)), [], False
         looks = np.bincount(np.minimum(rng.exponential(1 / (beta * h), 1000), steps - 1).astype(int), minlength=steps)
         for t in range(steps):
             seen = state[:, :d] + (self._noise * rng.standard_normal((n, d))[twins] if self._noise.any() else 0)
@@ -130,14 +131,17 @@ class Simulator:
             ] * self._diffusion.spread(inputs)
             moved = state[:, :d] + h * self._predict(self.drift, self._models[0], inputs, groups) + math.sqrt(h) * kicks
             if not np.abs((moved[:n] - low) / (high - low + 1e-300))[:, high > low].max(initial=0) < 1e6:
-                raise DivergenceError(UNBOUNDED)
+                if self.drift.levels.max() == AFFINE:
+                    raise DivergenceError(UNBOUNDED)
+                moved, ran_away = moved.clip(low, high), True
             # A replicate may run away where the fit itself does not. That only has to show as a large shift.
             moved[n:] = moved[n:].clip(moved[twins[n:]] - 3 * (high - low), moved[twins[n:]] + 3 * (high - low))
             filters, state = (
                 bank.read(bank.write(filters, action.astype(np.float64)), moved, h) if bank else (None, moved)
             )
         total += late / math.ceil(steps / 3) * math.exp(-beta * h * steps) / beta
-        return Simulated(total[:n], total[n:].reshape(REPLICATES + 1, k) - total[repeated], np.concatenate(visited))
+        shifts = total[n:].reshape(REPLICATES + 1, k) - total[repeated]
+        return Simulated(total[:n], shifts, np.concatenate(visited), ran_away)
 
     def local_errors(self, visited: Array) -> tuple[float, float, float]:
         """Where the policy goes: how far off the fitted reward rate may be, the share of the reward's variance that

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.maths.regression import monomial_table, monomials, pseudo_inverse
+from ctrl_agents.maths.regression import monomial_table, monomials, polynomial_residuals, pseudo_inverse
 from ctrl_agents.targets.drift import LinearDrift
 from ctrl_envs.checks import Array
 
@@ -23,6 +23,7 @@ MAX_TERMS = 500
 
 class AffineDrift(LinearDrift):
     is_affine = False
+    noise_axes: Array | None = None  # rows whose outer products sum to Σ, where it is the same everywhere
     _flow: Array | None = None  # the weights of the continuous-time drift, where they are known
     _diffusing: Array | float = 1.0  # the part of each residual that is not sensor noise
 
@@ -30,7 +31,7 @@ class AffineDrift(LinearDrift):
         self.is_affine = self._hyper.affine_model or (
             steps is not None and not self._is_curved(self._scaling.rows(data.subset(30_000, rng)))
         )
-        self._flow, self._diffusing = None, 1.0
+        self._flow, self._diffusing, self.noise_axes = None, 1.0, None
         if self._hyper.affine_model and not self._hyper.memory and data.links.are_trajectories:
             self._fit_with_instruments(data)
         else:
@@ -39,6 +40,7 @@ class AffineDrift(LinearDrift):
             self._flow = continuous(
                 self._weights.cpu().numpy(), float((data.intervals**2).sum() / data.intervals.sum())
             )
+            self.noise_axes = self._constant_noise(self._scaling.rows(data.subset(100_000, rng)))
 
     def flow(self, obs: Array, action: Array) -> Array:
         """The drift at the start of a step. A call gives its mean over the step."""
@@ -46,6 +48,18 @@ class AffineDrift(LinearDrift):
 
     def diffusion(self, residual: Array) -> Array:
         return residual * self._diffusing
+
+    def _constant_noise(self, rows: Rows) -> Array | None:
+        """Unless the residuals' size follows the state or the action, its scatter would only blur the gain."""
+        rows = rows.take(~rows.jump)
+        kicks = self.diffusion(rows.step - rows.dt[:, None] * self(rows.obs, rows.action)) / np.sqrt(rows.dt)[:, None]
+        x, sizes = self._scaling.affine_inputs(rows.obs, rows.action)[:, 1:], kicks**2
+        explained = sizes.var(axis=0) - polynomial_residuals(np.hstack([x, x**2]), sizes, 1).var(axis=0)
+        terms = 2 * x.shape[1]
+        if (len(x) * explained > (terms + 4 * math.sqrt(2 * terms)) * sizes.var(axis=0)).any():
+            return None
+        variances, axes = np.linalg.eigh(kicks.T @ kicks / len(kicks))
+        return (axes * np.sqrt(variances.clip(0))).T[variances >= 1e-9 * variances[-1]]
 
     def _fit_with_instruments(self, data: Transitions) -> None:
         """A reading's error is in both the state and its increment, so let the reading before stand in for it."""
@@ -99,11 +113,13 @@ class AffineDrift(LinearDrift):
         return bool((significant & (best_unseen < plain_unseen)).any())
 
     def state(self) -> dict[str, Any]:
-        return {**super().state(), "affine": self.is_affine, "flow": self._flow, "diffusing": self._diffusing}
+        noise = {"diffusing": self._diffusing, "noise_axes": self.noise_axes}
+        return {**super().state(), "affine": self.is_affine, "flow": self._flow, **noise}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self.is_affine, self._flow, self._diffusing = state["affine"], state.get("flow"), state.get("diffusing", 1.0)
+        self.noise_axes = state.get("noise_axes")
 
 
 def continuous(weights: Array, dt: float) -> Array | None:

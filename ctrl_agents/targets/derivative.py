@@ -92,6 +92,10 @@ class DerivativeTarget(Target):
         step = rows.step
         if drift := self.affine_drift:
             step, noise = rows.dt[:, None] * drift.flow(rows.obs, rows.action), drift.diffusion(noise)
+            if (axes := drift.noise_axes) is not None and self._diffuses:
+                weights = np.ones((len(step), len(axes))) / rows.dt[:, None]
+                steps = np.repeat(step[:, None] / len(axes), len(axes), axis=1)
+                return Increments(steps, np.sqrt(rows.dt)[:, None, None] * axes, weights)
         return Increments(step[:, None], noise[:, None], 1 / rows.dt[:, None])
 
     def _noise(self, rows: Rows) -> Array:

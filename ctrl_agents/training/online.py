@@ -12,6 +12,7 @@ import numpy as np
 from ctrl_agents.analysis.hyperparameters import warn_if_ending_pays
 from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.episodes import Episodes
+from ctrl_agents.data.sensor_noise import jitter
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DataWarning, DivergenceError
 from ctrl_agents.learners.linear.learner import LinearLearner
@@ -23,6 +24,7 @@ from ctrl_agents.training.trainer import Trainer
 
 SOLVE_EVERY, FIRST_SOLVE = 200, 2000  # rows; the second where no rows of the fit were kept
 EARLY_UPDATES = 5000
+LONGEST_WAIT = 5000  # rows, and at most an episode, for the state to move by more than its sensors' noise
 
 
 class OnlineLearning:
@@ -87,14 +89,16 @@ class OnlineLearning:
         builder, dt = self._builder.for_data(data, online=True), float(np.mean(data.dt))
         steps = self._episodes.longest_truncated or self._step_limit
         hyper = builder.choose(data, online=True, duration=steps and steps * dt)
-        schedule = self._progress.schedule
-        if builder.options.learning_starts or schedule.warmed_up(len(data), hyper.warm_up / dt, self._buffer.capacity):
+        schedule, needed = self._progress.schedule, hyper.warm_up / dt
+        if not hyper.soft_actor and not data.noise.any() and jitter(data.obs, data.next_obs, data.links).any():
+            needed = max(needed, min(steps or LONGEST_WAIT / 5, LONGEST_WAIT))
+        if builder.options.learning_starts or schedule.warmed_up(len(data), needed, self._buffer.capacity):
             warn_if_ending_pays(data, hyper.beta)
             self._progress.trainer = builder.start(hyper, hyper.memory.augment(data) if hyper.memory else data)
         return self._progress.trainer
 
     def _with_twins_if_needed(self, trainer: Trainer) -> Trainer:
-        """Whether a short warm-up holds a termination is luck. While little has been learned, begin again with twins."""
+        """Whether a short warm-up holds a termination is luck. While little is learned, begin again with twins."""
         hyper = trainer.learner.hyper
         if not hyper.soft_actor or hyper.twin_q or trainer.updates > EARLY_UPDATES:
             return trainer

@@ -1,3 +1,4 @@
+import shlex
 import subprocess
 
 import pytest
@@ -26,7 +27,7 @@ def call(tmp_path, monkeypatch, capsys):
         monkeypatch.setattr("sys.argv", [name, *arguments])
         GlobalHydra.instance().clear()
         try:
-            error = {"ctrl-train": commands.train, "ctrl-eval": commands.score, "ctrl-export": commands.export}[name]()
+            error = getattr(commands, name.removeprefix("ctrl-").replace("eval", "score"))()
         except SystemExit as exit:
             error = exit.code
         printed = "".join(capsys.readouterr()) + str(error or "")
@@ -34,3 +35,14 @@ def call(tmp_path, monkeypatch, capsys):
         return printed
 
     return command
+
+
+@pytest.fixture
+def follow(call):
+    """Run the ctrl- commands of a block in the docs."""
+
+    def commands(block):
+        lines = [shlex.split(line, comments=True) for line in block.replace("\\\n", " ").splitlines()]
+        return "".join(call(*words) for words in lines if words and words[0].startswith("ctrl-"))
+
+    return commands

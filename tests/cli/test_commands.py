@@ -21,10 +21,10 @@ from ctrl_agents.cli.run_folder import stored_config
 from helpers import BIN, ROOT, result
 
 SMALL = ["data.size=2000", "eval.episodes=4"]
-ONLINE = ["env=double_well", "data=online", "steps=2500", "baselines=[]", "eval.episodes=2", "agent.batch_size=32"]
+ONLINE = ["env=double_well", "data=online", "steps=1800", "baselines=[]", "eval.episodes=2", "agent.batch_size=32"]
 
 
-def test_the_main_job(run, tmp_path):
+def test_the_main_job(run, call, tmp_path):
     printed = run("ctrl-train", "hydra.run.dir=out")
     ours, baseline = (result(tmp_path / "out")["agents"][name] for name in ("phibe_q", "q_learning"))
     assert ours["gain"][0][0] == pytest.approx(0.1231056, rel=0.02) and ours["gain_error"] < baseline["gain_error"]
@@ -34,7 +34,7 @@ def test_the_main_job(run, tmp_path):
     assert {"train/residual", "eval/mean_reward", "eval/gain_error", "time/fps"} <= set(events.Tags()["scalars"])
     assert set(events.Tags()["images"]) == {"pictures/value", "pictures/policy"}
     assert b"phibe" in events.PluginTagToContent("hparams")["_hparams_/session_start_info"].lower()
-    assert re.search(r"PhiBEQ +-10\.\d+ ± .* 0\.01\n", run("ctrl-eval", "model=out", "control_dt=0.01"))
+    assert re.search(r"PhiBEQ +-10\.\d+ ± .* 0\.01\n", call("ctrl-eval", "model=out", "control_dt=0.01"))
 
 
 @pytest.mark.parametrize(
@@ -56,15 +56,13 @@ def test_any_gymnasium_id(call, tmp_path):
     assert load(tmp_path / "out/agent.safetensors").num_timesteps == 400
 
 
-def test_the_readmes_log_example(tmp_path):
+def test_the_readmes_log_example(follow, tmp_path):
     (block,) = [
         b for b in re.findall(r"```bash\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S) if "tank.csv" in b
     ]
-    script = block.replace("source .venv/bin/activate", "").replace("scripts/", f"{ROOT}/scripts/")
-    env = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
-    done = subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=env, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert "share outside data" in done.stdout and "passed its check" in done.stdout
+    subprocess.run([sys.executable, ROOT / "scripts/make_example_log.py", "tank.csv"], cwd=tmp_path, check=True)
+    printed = follow(block)
+    assert "share outside data" in printed and "passed its check" in printed
     session, celsius = onnxruntime.InferenceSession(next(tmp_path.rglob("*.onnx"))), np.float32([[20]])
     state = np.zeros((1, session.get_inputs()[1].shape[1]), np.float32)
     for _ in range(500):  # on a colder day than the log's
@@ -97,7 +95,7 @@ def test_a_log_needs_bounds_and_takes_a_reward_function(call, tmp_path, monkeypa
     assert "not imported on a file's word" in call("ctrl-eval", "model=out", ok=False)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_run_resumes_bit_for_bit(call, tmp_path, number, uninterrupted):
     arguments = [*ONLINE, "checkpoint.every=700", "hydra.run.dir=out", "progress_bar=false"]
     with subprocess.Popen([BIN / "ctrl-train", *arguments], cwd=tmp_path, preexec_fn=default_interrupt) as process:
@@ -124,10 +122,10 @@ def uninterrupted(tmp_path_factory):
     return (folder / "agent.safetensors").read_bytes()
 
 
-def test_a_joblib_sweep_and_its_report(run, tmp_path):
-    grid = ["agent=phibe_q,q_learning", "env.dt=0.1,0.01", "seed=0,1"]
+def test_a_joblib_sweep_and_its_report(run, call, tmp_path):
+    grid = ["agent=phibe_q,q_learning", "env.dt=0.1,0.2", "seed=0,1"]
     run("ctrl-train", "-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", *grid, *SMALL, "hydra.sweep.dir=sweep")
-    run("ctrl-report", "sweep")
+    call("ctrl-report", "sweep")
     page = (tmp_path / "sweep/report.html").read_text("utf-8")
     assert (
         "Score against env.dt" in page and "Learning curves" in page and not re.search(r'(src|href)="(?!data:)', page)

@@ -22,7 +22,7 @@ from ctrl_agents import PhiBEQ, Transitions, load
 from ctrl_agents.cli.config import folder_name, new_folder
 from ctrl_agents.cli.report import write_report
 from ctrl_agents.cli.results import with_error
-from helpers import BIN, ROOT, result, tank_frame
+from helpers import ROOT, result, tank_frame
 
 SMALL = ["data.size=2000", "eval.episodes=4", "baselines=[]"]
 TANK = ["data.path=tank.csv", "data.time=t", "data.obs=y", "data.action=u", "data.action_low=0", "data.action_high=100"]
@@ -79,7 +79,7 @@ def test_eval_applies_its_keys_to_the_runs_own(call, tank, tmp_path):
         call("ctrl-eval", "model=lqr", "plot=a.png")
     )
     assert Image.open(tmp_path / "a.png").size == (900, 700)
-    call("ctrl-train", *TANK, "data.set_points=55", "hydra.run.dir=log")
+    call("ctrl-train", *TANK, "data.set_points=55", "agent.beta=0.03", "hydra.run.dir=log")
     assert "gain" in result(tmp_path / "log")["agents"]["phibe_q"]
     assert value(call("ctrl-eval", "model=log", "data.set_points=30")) < 10 * value(call("ctrl-eval", "model=log"))
     for model, key in (("lqr", "data.set_points=30"), ("lqr", "head=mlp"), ("log", "episodes=3"), ("log", "env.dt=3")):
@@ -226,9 +226,7 @@ def test_a_sweep_outlives_a_bad_job_but_not_all_of_them(call, tmp_path):
     assert not (tmp_path / "outputs").exists()
 
 
-def test_the_tutorials_commands(tmp_path):
+def test_the_tutorials_commands(follow, tmp_path):
     script = "\n".join(re.findall(r"```bash\n(.*?)```", (ROOT / "docs/tutorial.md").read_text("utf-8"), re.S))
-    env = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
-    done = subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=env, capture_output=True, text=True)
-    assert done.returncode == 0 and "warning" not in done.stderr.lower(), done.stderr
+    assert "warning" not in follow(script).lower()
     assert "Score against agent.gamma" in next(tmp_path.rglob("report.html")).read_text("utf-8")

@@ -68,10 +68,10 @@ def test_a_termination_soon_after_the_warm_up_brings_twins(tmp_path):
 
 def test_its_choices_are_in_physical_time():
     agents = [
-        PhiBEQ(two_joints(dt), seed=0, learning_starts=round(10 / dt), hidden_sizes=[4]).learn(round(11 / dt))
-        for dt in (0.005, 0.002)
+        PhiBEQ(two_joints(dt), seed=0, learning_starts=round(20 / dt), hidden_sizes=[4]).learn(round(20.5 / dt))
+        for dt in (0.005, 0.0025)
     ]
     for name in ("beta", "tau", "num_updates"):
         assert getattr(agents[1], name) == pytest.approx(getattr(agents[0], name), rel=0.3)
     actions = np.array([agents[1].act([0.0, 0.0])[0] for _ in range(2000)])
-    assert 2000 * 0.002 / np.count_nonzero(np.diff(actions)) == pytest.approx(agents[1].tau, rel=0.1)
+    assert 2000 * 0.0025 / np.count_nonzero(np.diff(actions)) == pytest.approx(agents[1].tau, rel=0.1)

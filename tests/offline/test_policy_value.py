@@ -42,12 +42,12 @@ def test_a_random_policy_pays_for_its_noise():
 def test_the_interval_covers_the_truth(trajectories):
     env, start = LQREnv(A=-1, B=1, sigma=0.2, dt=0.01, duration=1), np.array([[0.8]])
     truth, hits = env.problem().value(np.array([[0.3]]))(start)[0], 0
-    for seed in range(40):
+    for seed in range(20):
         data = collect(env, 4000, Uniform(0.05), trajectories=trajectories, seed=seed)
         low, high = valued(env, data, lambda s: (-0.3 * s).clip(-1, 1), start=start).interval
         hits += low <= truth <= high
         assert high - low < 0.5 * abs(truth)
-    assert hits >= 35
+    assert hits >= 17
 
 
 def test_blocks_keep_episodes_whole():

@@ -242,3 +242,9 @@ def test_it_warns_when_ending_pays_and_shortens_the_horizon_for_a_crash():
         warnings.simplefilter("error", DataWarning)
         assert crashing(2).beta > 1
         PhiBEQ(gym.make("CartPole-v1"), seed=0).learn(400)
+
+
+@pytest.mark.filterwarnings("ignore:nothing is learned yet")
+@pytest.mark.parametrize("dt", [1e-3, 1e-5])
+def test_the_warm_up_does_not_take_a_noisy_sensor_at_rest_for_a_very_quick_system(dt):
+    assert PhiBEQ(PendulumEnv(dt=dt, sensor_noise=0.03), seed=0).learn(1200).num_updates == 0

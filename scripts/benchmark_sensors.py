@@ -1,8 +1,8 @@
 """Noisy sensors, delays and hidden state, with default options but for `memory`. Each number is one seed."""
 
-import time
 import warnings
 from collections import deque
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -12,7 +12,7 @@ from gymnasium.wrappers import FlattenObservation, FrameStackObservation, Transf
 from scipy import linalg
 from stable_baselines3 import DQN
 
-from bench import in_parallel, run_parts, show
+from bench import in_parallel, medians, run_parts, show
 from ctrl_agents import PhiBEQ, collect, evaluate
 from ctrl_envs import LQREnv, OscillatorEnv, PendulumEnv, Uniform, episode_returns
 from ctrl_envs.checks import Array
@@ -206,13 +206,10 @@ def warning() -> None:
     for name in PARTLY_OBSERVED:
         env, steps = partly_observed(name)
         print(f"{name}: {warns(env, steps // 6)}")
-    agents = [PhiBEQ(showing("Pendulum-v1", [0, 1]), seed=0, memory=each).learn(1000) for each in (False, True)]
-    seconds = np.zeros(2)
-    for _, k in np.ndindex(10, 2):
-        started = time.process_time()
-        agents[k].learn(300)
-        seconds[k] += time.process_time() - started
-    show("a step with memory over one without", [seconds[1] / seconds[0]], ".2f")
+    hidden = [PhiBEQ(showing("Pendulum-v1", [0, 1]), seed=0, memory=each) for each in (True, False)]
+    agents = [agent.learn(1500) for agent in (*hidden, PhiBEQ(showing("Pendulum-v1", [0, 1, 2]), seed=0))]
+    own, *others = medians(*(partial(agent.learn, 400) for agent in agents))
+    show("a step with memory over one without: on the same env, and with the velocity", own / np.array(others), ".2f")
 
 
 if __name__ == "__main__":

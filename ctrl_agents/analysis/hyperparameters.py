@@ -14,6 +14,7 @@ from ctrl_agents.errors import DataWarning
 from ctrl_agents.memory.filter_bank import FilterBank
 from ctrl_agents.memory.observer import Observer
 from ctrl_envs.actions import ActionSpace
+from ctrl_envs.checks import Array
 
 HORIZON, SHORTEST_HORIZON = 100, 25  # the default 1/β, in strides
 HORIZONS_PER_EPISODE = {False: 5, True: 10}  # at least; the second for the soft actor, which else learns to stand still
@@ -38,6 +39,7 @@ class Hyperparameters:
     windows: bool = False  # whether a step of length τ is read from the trajectories
     exact_flow: bool = False  # whether an affine drift is freed of its error in Δt
     affine_model: bool = False  # whether an affine fit stands in for rows that are noisy or filtered
+    sensor_noise: Array | None = None  # where windows are long enough to average it out
     memory: FilterBank | None = None
     observer: Observer | None = None  # a tracking controller's memory
     value_beta: float | None = None  # such a controller hardly discounts, so its value on a log takes this rate
@@ -107,6 +109,7 @@ class Hyperparameters:
             windows=windows,
             exact_flow=not {"diffusion", "order"} & given,
             affine_model=affine_model,
+            sensor_noise=data.noise if windows and not memory and data.noise.any() and tau > 12 * dt else None,
             memory=memory,
         )
 

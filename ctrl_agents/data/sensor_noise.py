@@ -54,3 +54,17 @@ def quantum(readings: Array, step: Array) -> float:
     size = float(np.median(moves[moves <= 2.5 * np.quantile(moves, 0.2)]))
     on_grid = np.abs(moves / size - np.round(moves / size).clip(1, 3)) < 0.2
     return size if on_grid.mean() > 0.7 else 0.0
+
+
+def denoised(readings: Array, path: Array, time: Array, weight: Array, noise: Array) -> Array:
+    """The state at `path[0]`, from a line through the readings along `path`, (k, n), which are `time` away from it.
+
+    A reading that the line misses by more than its `noise` explains stays as it is: the state has jumped.
+    """
+    weight = weight / weight.sum(axis=0)
+    middle = (weight * time).sum(axis=0)
+    spread = (weight * (time - middle) ** 2).sum(axis=0)
+    weight = weight * (1 - middle * (time - middle) / np.where(spread > 0, spread, 1))
+    own = readings[path[0]].astype(np.float64)
+    line = sum(weight[k, :, None] * readings[path[k]] for k in np.flatnonzero(weight.any(axis=1)))
+    return np.where(np.abs(line - own) < 4 * noise, line, own)

@@ -46,7 +46,9 @@ def quadratic_differences(value: Function, state: Tensor, moments: Moments) -> J
     v = value(state)
     shift, length = _rescaled(moments.drift, 1.0)
     slope = (value(state + shift) - value(state - shift)) * (length / 2)
-    return v, slope, _second_differences(value, state, v, moments, 1.0)
+    rows = slice(1 if (moments.directions == moments.directions[:1]).all() else None)  # the Hessian is constant
+    curvature = _second_differences(value, state[rows], v[rows], Moments(*(each[rows] for each in moments)), 1.0)
+    return v, slope, curvature.expand(len(v), -1, -1)
 
 
 def exact(value: Function, state: Tensor, moments: Moments, *, for_many: Derivatives = forward_mode) -> Jet:

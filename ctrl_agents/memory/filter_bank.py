@@ -34,6 +34,9 @@ class FilterBank:
     choices: Array | None  # the Discrete actions: each is filtered as its share of the time
     set_points = None
 
+    def __post_init__(self) -> None:
+        self._last: tuple[float, Any] = 0.0, None
+
     @classmethod
     def spanning(cls, shortest: float, longest: float, count: int, data: Transitions, space: ActionSpace) -> Self:
         choices = all_actions(space) if isinstance(space, Discrete) and space.n > 2 else None
@@ -59,9 +62,17 @@ class FilterBank:
         lost, is_obs = -np.expm1(-ratio), np.arange(self.states + len(self.rest)) < self.states
         return 1 - lost, np.where(is_obs, lost / ratio, lost)
 
+    def _usual_coefficients(self, dt: Any) -> tuple[Array, Array]:
+        """Most steps are as long as the last."""
+        if not isinstance(dt, float):
+            return self._coefficients(dt)
+        if self._last[0] != dt:
+            self._last = dt, self._coefficients(dt)
+        return self._last[1]
+
     def read(self, state: Any, obs: Any, dt: Any, set_points: None = None) -> tuple[Any, Any]:
         d, width = self.states, self.states + len(self.rest)
-        kept, gain = (like(each, obs) for each in self._coefficients(dt))
+        kept, gain = (like(each, obs) for each in self._usual_coefficients(dt))
         started, held = state[:, :1], state[:, 1 + d : 1 + width]
         drive = side_by_side([started * (obs - state[:, 1 : 1 + d]), held])
         filters = kept * state[:, 1 + width :].reshape(-1, len(self.times), width) + gain * drive[:, None]

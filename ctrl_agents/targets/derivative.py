@@ -93,9 +93,8 @@ class DerivativeTarget(Target):
         if drift := self.affine_drift:
             step, noise = rows.dt[:, None] * drift.flow(rows.obs, rows.action), drift.diffusion(noise)
             if (axes := drift.noise_axes) is not None and self._diffuses:
-                weights = np.ones((len(step), len(axes))) / rows.dt[:, None]
-                steps = np.repeat(step[:, None] / len(axes), len(axes), axis=1)
-                return Increments(steps, np.sqrt(rows.dt)[:, None, None] * axes, weights)
+                (n, k), rate = (len(step), len(axes)), step / rows.dt[:, None]
+                return Increments(np.repeat(rate[:, None] / k, k, axis=1), np.tile(axes, (n, 1, 1)), np.ones((n, k)))
         return Increments(step[:, None], noise[:, None], 1 / rows.dt[:, None])
 
     def _noise(self, rows: Rows) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.analysis.scaling import Rows
+from ctrl_agents.data.sensor_noise import denoised
 from ctrl_agents.data.trajectories import window_steps
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.targets.base import Batch, Target, Units
@@ -36,7 +37,12 @@ class WindowTarget(Target):
         elapsed, last = spent.cumsum(axis=0), path[-1]
         earned = (np.exp(-beta * (elapsed - spent)) * spent * data.reward_rate[path]).sum(axis=0)
         discount = np.exp(-beta * elapsed[-1]) * ~data.terminated[last]
-        batch = self.probe_batch(rows, earned, scaling.obs(data.next_obs[last])[:, None], discount[:, None])
+        end = data.next_obs[last]
+        if (noise := self.hyper.sensor_noise) is not None:  # or each backup would add it to the diffusion
+            half = spent * (elapsed - spent < 0.5 * elapsed[-1]), spent * (elapsed > 0.5 * elapsed[-1])
+            rows = rows._replace(obs=scaling.obs(denoised(data.obs, path, elapsed - spent, half[0], noise)))
+            end = denoised(data.next_obs, path[::-1], (elapsed[-1] - elapsed)[::-1], half[1][::-1], noise)
+        batch = self.probe_batch(rows, earned, scaling.obs(end)[:, None], discount[:, None])
         if self._shared:
             batch |= self._actions(scaling.action(data.action[path.ravel()]), spent / elapsed[-1], index)
         return batch
@@ -49,6 +55,8 @@ class WindowTarget(Target):
             return {"action": tensor(np.bincount(cells, share.ravel(), n * choices).reshape(n, choices))}
         action = action.reshape(*share.shape, -1)
         mean = np.einsum("kn,knm->nm", share, action)
+        if self.hyper.tau <= self.hyper.scaling.dt:  # a window of about one step has next to no spread
+            return {"action": tensor(mean)}
         if action.shape[2] == 1:
             offset = np.sqrt(np.einsum("kn,knm->nm", share, (action - mean) ** 2))
         else:  # random signs give it that covariance on average

@@ -5,6 +5,7 @@ from gymnasium.spaces import Box
 
 from benchmark_sensors import PARTLY_OBSERVED, partly_observed
 from ctrl_agents import DataWarning, PhiBEQ, SetPoints, Transitions, collect
+from ctrl_agents.data.sensor_noise import denoised
 from ctrl_envs import LQREnv, NoisyFeedback, PendulumEnv, Uniform
 from helpers import SHARED, changed, free_lqr, needs_shared_logs
 from tclab_closed_loop import best_constant, rms_errors, run
@@ -102,3 +103,12 @@ def test_hidden_state_is_named_offline_but_sensor_noise_is_not():
     assert trajectories(sensor_noise=0.1).hidden_state() is None
     with pytest.warns(DataWarning, match="memory=True"):
         PhiBEQ(PendulumEnv(dt=0.005, hidden=2)).fit(trajectories(hidden=2, sensor_noise=0.01), 1)
+
+
+def test_a_line_through_noisy_readings_finds_the_state_and_keeps_a_jump():
+    rng, steps = np.random.default_rng(0), np.arange(40)[:, None]
+    state = np.c_[0.01 * np.arange(4040), 5.0 * (np.arange(4040) % 40 > 10)]
+    readings, path = state + 0.1 * rng.standard_normal(state.shape), steps + np.arange(0, 4000, 40)
+    found = denoised(readings, path, steps + 0.0 * path, np.ones(path.shape), np.full(2, 0.1))
+    assert (found - state[path[0]])[:, 0].std() == pytest.approx(0.1 * np.sqrt(4 / 40), rel=0.2)
+    np.testing.assert_array_equal(found[:, 1], readings[path[0], 1])

@@ -39,7 +39,7 @@ def export_onnx(agent: Agent, path: storage.FilePath, precision: str = "float32"
     inputs = {name: torch.ones(3, width, dtype=PRECISIONS[precision]) for name, width in widths.items()}
     if agent.set_points is not None:
         inputs["set_points"] = torch.tensor(agent.set_points, dtype=PRECISIONS[precision])
-    batch = torch.export.Dim("batch")
+    batch = torch.export.Dim("batch", min=2)  # the tracer treats 1 apart, but the model takes it too
     with warnings.catch_warnings(), torch.no_grad():
         warnings.simplefilter("ignore")  # about the exporter's own internals
         program = torch.onnx.export(

@@ -133,10 +133,9 @@ def rebuild(description: dict[str, Any]) -> spaces.Space:
     if description["type"] == "Box":
         return spaces.Box(description["low"], description["high"], dtype=description["low"].dtype)
     if description["type"] == "Discrete":
-        dtype = description.get("dtype", "int64")  # older releases of Gymnasium take no other
-        return spaces.Discrete(
-            description["n"], start=description["start"], **({"dtype": dtype} if dtype != "int64" else {})
-        )
+        choices = spaces.Discrete(description["n"], start=description["start"])
+        choices.dtype = np.dtype(description.get("dtype", "int64"))  # older releases of Gymnasium have no such argument
+        return choices
     if description["type"] == "MultiDiscrete":
         return spaces.MultiDiscrete(description["nvec"], description["nvec"].dtype, start=description["start"])
     if description["type"] == "MultiBinary":

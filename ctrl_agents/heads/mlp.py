@@ -16,8 +16,7 @@ from ctrl_envs.checks import Array
 
 FEW_ROWS, EPSILON = 16, 1e-5
 aten = torch.ops.aten
-silu_backward, relu_backward = aten.silu_backward.default, aten.threshold_backward.default
-norm_backward = aten.native_layer_norm_backward.default
+relu_backward, norm_backward = aten.threshold_backward.default, aten.native_layer_norm_backward.default
 
 
 class MLP(nn.Module):
@@ -100,20 +99,23 @@ class FastMLP(Network):
         inputs, kept = [x], []
         for weight, bias, *norm in self.layers[:-1]:
             z = torch.addmm(bias, x, weight)
-            statistics: list[Tensor] = []
             if norm:
                 x, *statistics = torch.native_layer_norm(z, bias.shape, norm[0], norm[1], EPSILON)
-            inputs.append(x := x.relu_() if norm else silu(z))
-            kept.append((z, statistics))
+                inputs.append(x.relu_())
+                kept.append((z, statistics))
+            else:  # SiLU's slope is σ + x (1 − σ), which spares the backward pass an exponential
+                gate = z.sigmoid()
+                inputs.append(x := z.mul_(gate))
+                kept.append((gate.addcmul_(x, gate, value=-1).add_(x), []))
         return torch.addmm(self.layers[-1][1], x, self.layers[-1][0]), (inputs, kept)
 
     def _before_activation(self, k: int, tape: Any, gradient: Tensor, learning: bool) -> Tensor:
         """From the gradient in layer k + 1's sums to that in layer k's."""
-        gradient, (z, statistics) = torch.mm(gradient, self._transposed[k + 1]), tape[1][k]
+        gradient, (kept, statistics) = torch.mm(gradient, self._transposed[k + 1]), tape[1][k]
         if not statistics:
-            return silu_backward(gradient, z)
+            return gradient.mul_(kept)
         gradient, wanted = relu_backward(gradient, tape[0][k + 1], 0), (True, learning, learning)
-        gradient, gain, shift = norm_backward(gradient, z, z.shape[1:], *statistics, *self.layers[k][2:], wanted)
+        gradient, gain, shift = norm_backward(gradient, kept, kept.shape[1:], *statistics, *self.layers[k][2:], wanted)
         if learning:
             self._gradients[k][2].copy_(gain)
             self._gradients[k][3].copy_(shift)

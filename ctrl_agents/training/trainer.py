@@ -85,8 +85,13 @@ class Trainer:
             while True:
                 yield self._prepare(data, usable[self._rng.integers(len(usable), size=size)])
         table = self._table(data, usable)  # each row will be drawn several times, so prepare it once
-        while True:
+        while len(usable) < 4 * size:
             yield self._draw(table)
+        order = self.learner.units.tensor(self._rng.permutation(len(usable)))
+        table = {name: column[torch.cat([order, order[:size]])] for name, column in table.items()}
+        while True:  # a stretch of a shuffled table costs nothing, whereas rows from all over it miss the cache
+            start = self._rng.integers(len(usable))
+            yield {name: column[start : start + size] for name, column in table.items()}
 
     def _table(self, data: Transitions, index: Array) -> Batch:
         parts = [self._prepare(data, index[start : start + BLOCK_ROWS]) for start in range(0, len(index), BLOCK_ROWS)]

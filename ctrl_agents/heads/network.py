@@ -127,6 +127,7 @@ class Adam:
         self.network, self.steps = network, 0
         self._mean, self._square = torch.zeros_like(network.flat), torch.zeros_like(network.flat)
         self.relative_rates = torch.ones_like(network.flat)
+        self._epsilon = network.flat.new_tensor(1e-8)  # a Python number would be converted at each step
         self.uniform = True  # whether all the relative rates are still 1
 
     def step(self, gradient: Tensor, learning_rate: float) -> None:
@@ -139,7 +140,7 @@ class Adam:
             self._square.clamp_(min=1e-30)
         size = learning_rate * math.sqrt(1 - second**self.steps) / (1 - first**self.steps)
         mean = self._mean if self.uniform else self._mean * self.relative_rates
-        self.network.flat.addcdiv_(mean, self._square.sqrt().add_(1e-8), value=-size)
+        self.network.flat.addcdiv_(mean, self._square.sqrt().add_(self._epsilon), value=-size)
 
     def _tensors(self) -> dict[str, Tensor]:
         return {"weights": self.network.flat, "mean": self._mean, "square": self._square, "rates": self.relative_rates}

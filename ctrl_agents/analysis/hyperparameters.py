@@ -62,6 +62,9 @@ class Hyperparameters:
         inputs = memory.augment(data) if memory else data
         sample = inputs.subset(SAMPLE, rng)
         scaling = _scaling(data, sample, space, options)
+        if soft_actor and _endings(data)[2]:  # random play crashes often, and the penalty would drown all other reward
+            live = data.reward_rate[~data.terminated]
+            scaling.rate_mean, scaling.rate_scale = float(live.mean()), float(np.sqrt(np.mean(live**2)))
         dt = scaling.dt
         if memory:  # positions alone move more slowly than the state behind them
             quickest = float(time_scales.along_trajectories(data, time_scales.STRIDE).min()) / 2

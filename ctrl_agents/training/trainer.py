@@ -1,5 +1,6 @@
 """The one way in which every learner is fed: batches, step-size schedules and counters."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -89,8 +90,8 @@ class Trainer:
             yield self._draw(table)
         order = self.learner.units.tensor(self._rng.permutation(len(usable)))
         table = {name: column[torch.cat([order, order[:size]])] for name, column in table.items()}
-        while True:  # a stretch of a shuffled table costs nothing, whereas rows from all over it miss the cache
-            start = self._rng.integers(len(usable))
+        for done in itertools.count(0, size):  # passes over a shuffled table cost nothing, and weigh all rows alike
+            start = done % len(usable)
             yield {name: column[start : start + size] for name, column in table.items()}
 
     def _table(self, data: Transitions, index: Array) -> Batch:

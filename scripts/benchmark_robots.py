@@ -14,7 +14,7 @@ from stable_baselines3 import SAC
 
 from bench import in_parallel, run_parts, show
 from ctrl_agents import PhiBEQ, QLearning
-from field_envs import make, mean_return, steps_per_native_step
+from field_envs import greedy_score, make, steps_per_native_step
 
 FOLDER = Path("outputs/robots")
 STEPS, CHECKS = 100_000, 10  # at the env's own Δt
@@ -32,20 +32,20 @@ def learner(method: str, name: str, seed: int) -> Any:
 
 
 def curve(method: str, name: str, seed: int) -> dict[str, list[float]]:
-    """The greedy return, the processor seconds spent in training and the updates, after each tenth of a run."""
+    """The greedy score, the processor seconds spent in training and the updates, after each tenth of a run."""
     path = FOLDER / f"{method} {name.replace('/', ' ')} {seed}.json"
     if path.exists():
         return json.loads(path.read_text())
     model, spent = learner(method, name, seed), 0.0
     steps = round((MOTOR_STEPS if name == MOTOR else STEPS) * steps_per_native_step(name) / CHECKS)
-    found: dict[str, list[float]] = {"return": [], "seconds": [], "updates": []}
+    found: dict[str, list[float]] = {"return": [], "crashes": [], "seconds": [], "updates": []}
     for check in range(1, CHECKS + 1):
         started = time.process_time()
         model.learn(steps, **({"reset_num_timesteps": False} if method == "SAC" else {}))
         spent += time.process_time() - started
-        found["return"].append(
-            mean_return(model, name, 10 if check == CHECKS and "@" not in name else 3 if check == CHECKS else 1)
-        )
+        score, crashes = greedy_score(model, name, 1 if check < CHECKS else 3 if "@" in name else 10)
+        found["return"].append(score)
+        found["crashes"].append(crashes)
         found["seconds"].append(spent)
         found["updates"].append(model._n_updates if method == "SAC" else model.num_updates)
         print(f"{path.stem}: {found['return'][-1]:.0f} after {check * steps:,} steps and {spent:.0f} s", flush=True)
@@ -60,6 +60,7 @@ def final_returns(method: str, names: list[str], seeds: range = SEEDS) -> None:
         runs = [next(found) for _ in seeds]
         returns = [run["return"][-1] for run in runs]
         show(f"{method}, {name} (mean {np.mean(returns):.0f}, {runs[0]['updates'][-1]:,} updates)", returns)
+        show("    episodes that terminated", [run["crashes"][-1] for run in runs])
 
 
 def native() -> None:

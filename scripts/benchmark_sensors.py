@@ -7,8 +7,8 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Box
-from gymnasium.wrappers import FlattenObservation, FrameStackObservation, TransformObservation
+from gymnasium.spaces import Box, Discrete
+from gymnasium.wrappers import FlattenObservation, FrameStackObservation, TransformAction, TransformObservation
 from scipy import linalg
 from stable_baselines3 import DQN
 
@@ -128,7 +128,10 @@ def with_frames(name: str, seed: int) -> float:
     """DQN on four stacked frames, with the same discount and an update for each 0.05 s or each step."""
 
     def make() -> gym.Env:
-        return FlattenObservation(FrameStackObservation(partly_observed(name)[0], 4))
+        env = partly_observed(name)[0]
+        if isinstance(space := env.action_space, Box):
+            env = TransformAction(env, np.linspace(space.low, space.high, 5).__getitem__, Discrete(5))
+        return FlattenObservation(FrameStackObservation(env, 4))
 
     (env, steps), own = partly_observed(name), name.startswith("our")
     dt = env.unwrapped.dt if own else 1.0  # type: ignore[attr-defined]
@@ -150,9 +153,9 @@ def with_frames(name: str, seed: int) -> float:
 
 
 def frame_stacking() -> None:
-    """Stable-Baselines3's DQN on the same envs, where the actions are Discrete; one seed"""
-    names = [name for name in PARTLY_OBSERVED if not name.startswith("Pendulum")]
-    for name, found in zip(names, in_parallel(with_frames, [(name, 0) for name in names]), strict=True):
+    """Stable-Baselines3's DQN on the same envs, with five levels for a Box; one seed"""
+    scores = in_parallel(with_frames, [(name, 0) for name in PARTLY_OBSERVED])
+    for name, found in zip(PARTLY_OBSERVED, scores, strict=True):
         show(name, [found])
 
 

@@ -60,13 +60,14 @@ def steps_per_native_step(name: str) -> float:
     return 5 / 3 if rate == "random" else float(rate or 1)
 
 
-def mean_return(model: Any, name: str, episodes: int = 10) -> float:
-    """Of the greedy policy of anything that has Stable-Baselines3's `predict`."""
-    env, returns = make(name), np.zeros(episodes)
+def greedy_score(model: Any, name: str, episodes: int) -> tuple[float, int]:
+    """The mean return, and how many episodes terminate, for anything that has Stable-Baselines3's `predict`."""
+    env, returns, crashes = make(name), np.zeros(episodes), 0
     for k in range(episodes):
         obs, ended = env.reset(seed=1000 + k)[0], False
         while not ended:
             obs, reward, terminated, truncated, _ = env.step(model.predict(obs, deterministic=True)[0])
             returns[k] += float(reward)
             ended = terminated or truncated
-    return float(returns.mean())
+        crashes += int(terminated)
+    return float(returns.mean()), crashes

@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from stable_baselines3 import SAC
 
-from bench import in_parallel, run_parts, show
+from bench import in_parallel, medians, run_parts, show
 from ctrl_agents import PhiBEQ, QLearning
 from field_envs import greedy_score, make, steps_per_native_step
 
@@ -68,6 +68,19 @@ def native() -> None:
     final_returns("PhiBE-Q", [CHEETAH, "Hopper-v5", "Walker2d-v5", "Ant-v5", "dm_control/cartpole-swingup-v0"])
 
 
+def unseen() -> None:
+    """dm_control tasks that had no part in the defaults; one seed"""
+    tasks = "walker-walk", "finger-spin", "reacher-easy"
+    final_returns("PhiBE-Q", [f"dm_control/{task}-v0" for task in tasks], range(1))
+
+
+def step_time() -> None:
+    """a HalfCheetah step, in turns with SAC; run it on an idle machine"""
+    ours, theirs = learner("PhiBE-Q", CHEETAH, 0).learn(400), learner("SAC", CHEETAH, 0).learn(150)
+    own, other = medians(lambda: ours.learn(128), lambda: theirs.learn(128, reset_num_timesteps=False), turns=5)
+    show("our milliseconds, SAC's, and the ratio", [own / 0.128, other / 0.128, own / other], ".2f")
+
+
 def motor() -> None:
     """20,000 steps with gamma = 0.9, on episodes of 2,000 steps"""
     final_returns("PhiBE-Q", [MOTOR])
@@ -108,4 +121,4 @@ def plot() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, native, motor, speed, rates, plot)
+    run_parts(__doc__, native, unseen, step_time, motor, speed, rates, plot)

@@ -48,10 +48,10 @@ def test_a_dead_time_as_states_keeps_the_response(delay):
     np.testing.assert_allclose(plant.without_delays().response(z), plant.response(z), rtol=0.02)
 
 
-@pytest.mark.parametrize("name", ["P1 T=0.3", "P6 L=0.3", "P8 a=0.6"])
-def test_it_beats_the_pi_of_the_same_log(name):
+@pytest.mark.parametrize(("name", "most"), [("P1 T=0.3", 0.8), ("P6 L=0.3", 0.85), ("P8 a=0.6", 0.8)])
+def test_it_beats_the_pi_of_the_same_log(name, most):
     found = one_plant(name)
-    assert found["ratio"] < 1 and found["stable"] and found["default stable"] is True and found["Ms"] < 2.1
+    assert found["ratio"] < most and found["stable"] and found["default stable"] is True and found["Ms"] < 2.1
 
 
 def test_the_reported_margins_are_python_controls(agent):

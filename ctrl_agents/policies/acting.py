@@ -20,7 +20,8 @@ class Acting:
     ) -> None:
         self._q, self._progress, self._predicting = q, progress, predicting
         self._explorer = Explorer(q.action_space, q.dt, playing)
-        self._state: Array | None = None  # the memory's
+        self._state: Array | None = None  # the memory's, at the last observation
+        self._held: Array | None = None  # the action since then, which `observed` may still correct
         self._step: Step | None = None  # observed since the last action
         self._acted_on: tuple[Any, Array] | None = None  # the last action's observation, and a copy of it
 
@@ -41,7 +42,7 @@ class Acting:
         else:
             action = self._explorer.wander(len(rows))
         action = env_actions(self._q.action_space, action)
-        self._state = self._holding(self._state, action)
+        self._held = action.copy()
         return action[0] if single else action
 
     def predict(self, obs: Any, state: Any, episode_start: Any, deterministic: bool, dt: Any) -> tuple[Array, Any]:
@@ -62,19 +63,24 @@ class Acting:
     def _recall(self, rows: Array) -> Array:
         """Move `act`'s own memory on. An episode begins where one ended, or where the env is not where it was left."""
         step, self._step = self._step, None
-        if not self._q.memory:
+        if not (memory := self._q.memory):
             return rows
-        fresh, dt = None, None
-        if self._state is not None and len(self._state) != len(rows):
-            self._state = None
+        state, dt = self._holding(self._state, self._held), None
+        if state is None or len(state) != len(rows):
+            state = np.zeros((len(rows), memory.size))
         elif step and len(step.obs) == len(rows):
-            fresh, dt = step.ended | ~step.real | (step.next_obs != rows).any(axis=1), step.dt
-        self._state, inputs = self._q.recall(rows, self._state, fresh, dt)
+            moved, stopped, dt = step.next_obs != rows, step.ended | ~step.real, step.dt
+            if np.count_nonzero(moved) or np.count_nonzero(stopped):
+                state = np.where(stopped[:, None] | moved.any(axis=1, keepdims=True), 0.0, state)
+        self._state, inputs = memory.read(state, rows, self._q.dt if dt is None else dt)
+        self._held = None
         return inputs
 
-    def _holding(self, state: Array | None, action: Array) -> Array | None:
+    def _holding(self, state: Array | None, action: Array | None) -> Array | None:
         memory = self._q.memory
-        return memory.write(state, action.astype(np.float64)) if memory and state is not None else None
+        if memory is None or state is None or action is None:
+            return state
+        return memory.write(state, action.astype(np.float64, copy=False))
 
     def _explore(self, explorer: Explorer, inputs: Array, stride: float) -> Array:
         learner = self._progress.trained()
@@ -94,23 +100,21 @@ class Acting:
             if self._acted_on is None:
                 self._recall(step.obs)
             if self._state is not None and len(self._state) == len(step.obs):
-                self._state = self._holding(self._state, step.action)
+                self._held = step.action
         self._step, self._acted_on = step, None
         self._explorer.dt = self._q.dt if step.dt is None else float(step.dt.sum()) / len(step.dt)
 
     def reset(self) -> None:
-        self._state = self._step = self._acted_on = None
+        self._state = self._held = self._step = self._acted_on = None
 
     def state(self) -> dict[str, Any]:
         """Of the episode under way."""
-        return {"memory": self._state, "step": self._step and self._step._asdict(), "dt": self._explorer.dt}
+        memory = self._holding(self._state, self._held)
+        return {"memory": memory, "step": self._step and self._step._asdict(), "dt": self._explorer.dt}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._state, self._step, self._explorer.dt = (
-            state["memory"],
-            state["step"] and Step(**state["step"]),
-            state["dt"],
-        )
+        self._state, self._held, self._explorer.dt = state["memory"], None, state["dt"]
+        self._step = state["step"] and Step(**state["step"])
 
     @property
     def explorer(self) -> Explorer:

@@ -138,6 +138,15 @@ def test_an_unstable_plant_logged_under_feedback_and_run_at_a_finer_interval():
     )
 
 
+def test_observing_each_step_does_not_change_what_it_does(log):
+    agent, process, y, state = fitted(*log[:2], 0.5, tracking=True), Process(DEAD_TIME, 0.5), np.zeros(1), None
+    agent.set_points = 1.0
+    for _ in range(30):
+        expected, state = agent.predict(y, state, deterministic=True)
+        np.testing.assert_allclose(action := agent.act(y, deterministic=True), expected, rtol=1e-6)
+        agent.observe(y, action, 0.0, y := process.step(action), False)
+
+
 def test_a_log_that_does_not_show_the_plant_is_refused_and_the_agent_keeps_what_it_had(log):
     agent = fitted(*log[:2], 0.5, tracking=True)
     y, u, before = log[0], np.random.default_rng(1).permutation(log[1]), agent.state_space().D

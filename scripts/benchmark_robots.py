@@ -19,35 +19,36 @@ from field_envs import greedy_score, make, steps_per_native_step
 FOLDER = Path("outputs/robots")
 STEPS, CHECKS = 100_000, 10  # at the env's own Δt
 CHEETAH, SEEDS = "HalfCheetah-v5", range(3)
+PLOT_CHECKS = 4  # tenths of a full run
+LIKE_OURS = {"policy_kwargs": {"net_arch": [128, 128]}, "batch_size": 128, "learning_rate": 1e-3}
 MOTOR, MOTOR_STEPS = "Cont-CC-PMSM-v0", 20_000
 
 
 def learner(method: str, name: str, seed: int) -> Any:
     given: dict[str, Any] = {"gamma": 0.9} if name == MOTOR else {}
-    if method != "SAC":
+    if "SAC" not in method:
         return {"PhiBE-Q": PhiBEQ, "Q-learning": QLearning}[method](make(name), seed=seed, **given)
     finer = round(steps_per_native_step(name))  # the same discount and as many updates for each simulated second
     matching = {"gamma": 0.99 ** (1 / finer), "train_freq": finer, "learning_starts": 100 * finer, **given}
-    return SAC("MlpPolicy", make(name), seed=seed, **matching)
+    return SAC("MlpPolicy", make(name), seed=seed, **matching, **(LIKE_OURS if method == "small SAC" else {}))
 
 
-def curve(method: str, name: str, seed: int) -> dict[str, list[float]]:
+def curve(method: str, name: str, seed: int, checks: int = CHECKS) -> dict[str, list[float]]:
     """The greedy score, the processor seconds spent in training and the updates, after each tenth of a run."""
-    path = FOLDER / f"{method} {name.replace('/', ' ')} {seed}.json"
+    path = FOLDER / f"{method} {name.replace('/', ' ')} {seed} {checks}.json"
     if path.exists():
         return json.loads(path.read_text())
     model, spent = learner(method, name, seed), 0.0
     steps = round((MOTOR_STEPS if name == MOTOR else STEPS) * steps_per_native_step(name) / CHECKS)
-    found: dict[str, list[float]] = {"return": [], "crashes": [], "seconds": [], "updates": []}
-    for check in range(1, CHECKS + 1):
+    found: dict[str, list[float]] = {}
+    for check in range(1, checks + 1):
         started = time.process_time()
-        model.learn(steps, **({"reset_num_timesteps": False} if method == "SAC" else {}))
+        model.learn(steps, **({"reset_num_timesteps": False} if isinstance(model, SAC) else {}))
         spent += time.process_time() - started
-        score, crashes = greedy_score(model, name, 1 if check < CHECKS else 3 if "@" in name else 10)
-        found["return"].append(score)
-        found["crashes"].append(crashes)
-        found["seconds"].append(spent)
-        found["updates"].append(model._n_updates if method == "SAC" else model.num_updates)
+        score = greedy_score(model, name, 1 if check < checks else 3 if "@" in name else 10)
+        updates = model._n_updates if isinstance(model, SAC) else model.num_updates
+        for key, value in {**score, "seconds": spent, "updates": updates}.items():
+            found.setdefault(key, []).append(value)
         print(f"{path.stem}: {found['return'][-1]:.0f} after {check * steps:,} steps and {spent:.0f} s", flush=True)
     FOLDER.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps(found))
@@ -61,6 +62,7 @@ def final_returns(method: str, names: list[str], seeds: range = SEEDS) -> None:
         returns = [run["return"][-1] for run in runs]
         show(f"{method}, {name} (mean {np.mean(returns):.0f}, {runs[0]['updates'][-1]:,} updates)", returns)
         show("    episodes that terminated", [run["crashes"][-1] for run in runs])
+        show("    mean steps in an episode", [run["length"][-1] for run in runs])
 
 
 def native() -> None:
@@ -104,16 +106,18 @@ def rates() -> None:
 def plot() -> None:
     """HalfCheetah's score against dt, one seed each; action repeat gives the process of the env's own dt"""
     names, dts = [CHEETAH, f"{CHEETAH}@5", f"{CHEETAH}@25"], [0.05, 0.01, 0.002]
-    methods = ["PhiBE-Q", "Q-learning", "SAC"]
-    runs = in_parallel(curve, [(method, name, 0) for method in methods for name in names])
+    methods = ["PhiBE-Q", "Q-learning", "small SAC"]
+    runs = in_parallel(curve, [(method, name, 0, PLOT_CHECKS) for method in methods for name in names])
     scores = dict(zip(methods, np.reshape([run["return"][-1] for run in runs], (len(methods), -1)), strict=True))
-    scores["SAC, action repeat"] = np.full(len(dts), scores["SAC"][0])
+    scores["SAC, matching γ"] = sac = scores.pop("small SAC")
+    scores["SAC, action repeat"] = np.full(len(dts), sac[0])
+    title = f"HalfCheetah after {STEPS * PLOT_CHECKS // CHECKS:,} updates"
     figure = Figure(figsize=(7, 4.4), layout="constrained")
     axes = figure.subplots()
     for method, row in scores.items():
         show(method, row)
         axes.plot(dts, row, "o-" if method == "PhiBE-Q" else "o--", label=method)
-    axes.set(xscale="log", xlabel="sampling interval Δt (s)", ylabel="return", title="HalfCheetah after 5,000 s")
+    axes.set(xscale="log", xlabel="sampling interval Δt (s)", ylabel="return", title=title)
     axes.set_xticks(dts, map(str, dts))
     axes.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=len(scores))

@@ -211,7 +211,7 @@ def warning() -> None:
         print(f"{name}: {warns(env, steps // 6)}")
     hidden = [PhiBEQ(showing("Pendulum-v1", [0, 1]), seed=0, memory=each) for each in (True, False)]
     agents = [agent.learn(1500) for agent in (*hidden, PhiBEQ(showing("Pendulum-v1", [0, 1, 2]), seed=0))]
-    own, *others = medians(*(partial(agent.learn, 400) for agent in agents))
+    own, *others = medians(*(partial(agent.learn, 400) for agent in agents), turns=25)
     show("a step with memory over one without: on the same env, and with the velocity", own / np.array(others), ".2f")
 
 

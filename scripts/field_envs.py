@@ -7,7 +7,6 @@ import os
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 EPISODE_STEPS = 1000  # of a MuJoCo env, at its own Δt
 
@@ -60,14 +59,13 @@ def steps_per_native_step(name: str) -> float:
     return 5 / 3 if rate == "random" else float(rate or 1)
 
 
-def greedy_score(model: Any, name: str, episodes: int) -> tuple[float, int]:
-    """The mean return, and how many episodes terminate, for anything that has Stable-Baselines3's `predict`."""
-    env, returns, crashes = make(name), np.zeros(episodes), 0
+def greedy_score(model: Any, name: str, episodes: int) -> dict[str, float]:
+    """The mean return and length, and how many episodes terminate, for anything with Stable-Baselines3's `predict`."""
+    env, total, steps, crashes = make(name), 0.0, 0, 0
     for k in range(episodes):
         obs, ended = env.reset(seed=1000 + k)[0], False
         while not ended:
             obs, reward, terminated, truncated, _ = env.step(model.predict(obs, deterministic=True)[0])
-            returns[k] += float(reward)
-            ended = terminated or truncated
+            total, steps, ended = total + float(reward), steps + 1, terminated or truncated
         crashes += int(terminated)
-    return float(returns.mean()), crashes
+    return {"return": total / episodes, "length": steps / episodes, "crashes": crashes}

@@ -18,6 +18,7 @@ from ctrl_envs.checks import Array
 
 HORIZON, SHORTEST_HORIZON = 100, 25  # the default 1/β, in strides
 HORIZONS_PER_EPISODE = {False: 5, True: 10}  # at least; the second for the soft actor, which else learns to stand still
+LONGEST_STRIDE = {False: 0.05, True: 0.3}  # in horizons; the soft actor's windows discount exactly
 UPDATES_PER_STRIDE, WARM_UP_STRIDES = 2, 250
 STRIDES_PER_EPISODE, UPDATES_PER_EPISODE = 300, 1000  # at least, for the soft actor
 
@@ -39,6 +40,7 @@ class Hyperparameters:
     windows: bool = False  # whether a step of length τ is read from the trajectories
     exact_flow: bool = False  # whether an affine drift is freed of its error in Δt
     affine_model: bool = False  # whether an affine fit stands in for rows that are noisy or filtered
+    activation: str = "silu"  # hardswish speeds up a fit, but derivatives and noisy sensors need a smoother one
     sensor_noise: Array | None = None  # where windows are long enough to average it out
     memory: FilterBank | None = None
     observer: Observer | None = None  # a tracking controller's memory
@@ -61,10 +63,7 @@ class Hyperparameters:
         memory = filter_bank(data, space, options) if options.memory else None
         inputs = memory.augment(data) if memory else data
         sample = inputs.subset(SAMPLE, rng)
-        scaling = _scaling(data, sample, space, options)
-        if soft_actor and _endings(data)[2]:  # random play crashes often, and the penalty would drown all other reward
-            live = data.reward_rate[~data.terminated]
-            scaling.rate_mean, scaling.rate_scale = float(live.mean()), float(np.sqrt(np.mean(live**2)))
+        scaling = _scaling(data, sample, space, options, soft_actor)
         dt = scaling.dt
         if memory:  # positions alone move more slowly than the state behind them
             quickest = float(time_scales.along_trajectories(data, time_scales.STRIDE).min()) / 2
@@ -77,14 +76,14 @@ class Hyperparameters:
         beta = options.beta or 1 / _horizon(
             data, max(natural, dt), (duration or np.inf) / HORIZONS_PER_EPISODE[soft_actor]
         )
-        natural = min(natural, 0.05 / beta)
+        natural = min(natural, LONGEST_STRIDE[soft_actor] / beta)
         stride = natural if natural > 1.5 * dt else dt
         along_flow = options.difference == "flow" and options.diffusion != "raw"  # only that is stable beyond dt
         tau = natural if options.basis in ("polynomial", "custom") else stride if along_flow else dt
         interval = max(dt, stride / UPDATES_PER_STRIDE)
         warm_up = WARM_UP_STRIDES * stride
         if soft_actor:
-            interval = max(dt, min(stride, duration / UPDATES_PER_EPISODE if duration else quickest))
+            interval = max(dt, min(stride, 0.05 / beta, duration / UPDATES_PER_EPISODE if duration else quickest))
         can_look_ahead = options.difference == "flow" or not {"max_handling", "difference", "fd_step", "order"} & given
         unclean = (
             can_look_ahead
@@ -112,6 +111,9 @@ class Hyperparameters:
             windows=windows,
             exact_flow=not {"diffusion", "order"} & given,
             affine_model=affine_model,
+            activation="silu"
+            if online or windows or (options.diffusion and options.difference != "flow")
+            else "hardswish",
             sensor_noise=data.noise if windows and not memory and data.noise.any() and tau > 12 * dt else None,
             memory=memory,
         )
@@ -126,9 +128,12 @@ class Hyperparameters:
         return cls(**{**state, "scaling": Scaling(**state["scaling"]), "memory": memory, "observer": observer})
 
 
-def _scaling(data: Transitions, sample: Transitions, space: ActionSpace, options: Options) -> Scaling:
+def _scaling(data: Transitions, sample: Transitions, space: ActionSpace, options: Options, soft_actor: bool) -> Scaling:
     scaling, d = Scaling.of(sample, space), data.obs.shape[1]
-    if data.terminated.any():  # ending earns 0, so the reward's distance from 0 matters too
+    if soft_actor and _endings(data)[2]:  # random play crashes often, and the penalty would drown all other reward
+        live = data.reward_rate[~data.terminated]
+        scaling.rate_mean, scaling.rate_scale = float(live.mean()), float(np.sqrt(np.mean(live**2)))
+    elif data.terminated.any():  # ending earns 0, so the reward's distance from 0 matters too
         scaling.rate_scale = max(scaling.rate_scale, abs(scaling.rate_mean))
     # One tick of a coarse sensor is no jump.
     scaling.jump_size[:d] = np.maximum(scaling.jump_size[:d], 8 * data.noise / scaling.obs_scale[:d])

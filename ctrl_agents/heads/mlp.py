@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import expit
 from torch import Tensor, nn
-from torch.nn.functional import layer_norm, silu
+from torch.nn.functional import layer_norm
 
+from ctrl_agents.heads.activations import ACTIVATIONS, Activation
 from ctrl_agents.heads.network import Network
 from ctrl_envs.checks import Array
 
@@ -20,15 +20,24 @@ relu_backward, norm_backward = aten.threshold_backward.default, aten.native_laye
 
 
 class MLP(nn.Module):
-    """SiLU layers, or with `normalised`, LayerNorm and ReLU. The outputs start near 0.
+    """Layers with one of `ACTIVATIONS`, or with `normalised`, LayerNorm and ReLU. The outputs start near 0.
 
     Weights are stored along their longer side: a thin layer multiplies several times faster that way. They are
-    drawn from `rng`, so that torch's global random state stays as it is.
+    drawn from `rng`, so that torch's global random state stays as it is. Without LayerNorm, the hidden ones are
+    multiplied by `gain`.
     """
 
-    def __init__(self, sizes: Sequence[int], rng: np.random.Generator, like: Tensor, normalised: bool = False) -> None:
+    def __init__(
+        self,
+        sizes: Sequence[int],
+        rng: np.random.Generator,
+        like: Tensor,
+        activation: str,
+        normalised: bool = False,
+        gain: float = 1.0,
+    ) -> None:
         super().__init__()
-        self.sizes, self.normalised, self.layers = list(sizes), normalised, nn.ModuleList()
+        self.sizes, self.activation, self.normalised, self.layers = list(sizes), activation, normalised, nn.ModuleList()
         for k, (a, b) in enumerate(pairwise(sizes), 2):
             bound, is_last = math.sqrt((1 if normalised else 3) / a), k == len(sizes)
             weight, bias = (like.new_tensor(rng.uniform(-bound, bound, shape)) for shape in ((a, b), b))
@@ -37,6 +46,8 @@ class MLP(nn.Module):
                 tensors = [each * (0.1 if normalised else 0.01) for each in tensors]
             elif normalised:
                 tensors += [like.new_ones(b), like.new_zeros(b)]
+            else:
+                tensors = [each * gain for each in tensors]
             self.layers.append(nn.ParameterList(tensors))
 
     def arranged(self, tensors: Sequence[Tensor]) -> list[list[Tensor]]:
@@ -48,13 +59,13 @@ class MLP(nn.Module):
         ]
 
     def forward(self, x: Tensor) -> Tensor:
-        return _forward(self.arranged(list(self.parameters())), x)
+        return _forward(self.arranged(list(self.parameters())), ACTIVATIONS[self.activation], x)
 
 
-def _forward(layers: list[list[Tensor]], x: Tensor) -> Tensor:
+def _forward(layers: list[list[Tensor]], activation: Activation, x: Tensor) -> Tensor:
     for weight, bias, *norm in layers[:-1]:
         x = torch.addmm(bias, x, weight)
-        x = layer_norm(x, bias.shape, *norm).relu() if norm else silu(x)  # type: ignore[arg-type]
+        x = layer_norm(x, bias.shape, norm[0], norm[1]).relu_() if norm else activation(x)
     return torch.addmm(layers[-1][1], x, layers[-1][0])
 
 
@@ -68,6 +79,7 @@ class FastMLP(Network):
         self.layers = module.arranged(self.views(self.flat))
         self._gradient = torch.zeros_like(self.flat)
         self._gradients = module.arranged(self.views(self._gradient))
+        self._activation = ACTIVATIONS[module.activation]
         self._transposed = [layer[0].T for layer in self.layers]
         self._arrays = [[each.numpy() for each in layer] for layer in self.layers] if self.flat.is_cpu else []
 
@@ -76,7 +88,7 @@ class FastMLP(Network):
         return FastMLP, (self.module,)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return _forward(self.layers, x)
+        return _forward(self.layers, self._activation, x)
 
     def of_array(self, x: Array) -> Array:
         """For a few rows NumPy, on the same memory, has far less overhead."""
@@ -91,7 +103,7 @@ class FastMLP(Network):
                 x /= np.sqrt((x * x).sum(axis=1, keepdims=True) / len(bias) + EPSILON)
                 x = np.maximum(x * norm[0] + norm[1], 0)
             else:
-                x *= expit(x)
+                x *= self._activation.gate(x)
         weight, bias = self._arrays[-1]
         return x.dot(weight) + bias
 
@@ -103,17 +115,17 @@ class FastMLP(Network):
                 x, *statistics = torch.native_layer_norm(z, bias.shape, norm[0], norm[1], EPSILON)
                 inputs.append(x.relu_())
                 kept.append((z, statistics))
-            else:  # SiLU's slope is σ + x (1 − σ), which spares the backward pass an exponential
-                gate = z.sigmoid()
-                inputs.append(x := z.mul_(gate))
-                kept.append((gate.addcmul_(x, gate, value=-1).add_(x), []))
+            else:
+                x, remembered = self._activation.record(z)
+                inputs.append(x)
+                kept.append((remembered, []))
         return torch.addmm(self.layers[-1][1], x, self.layers[-1][0]), (inputs, kept)
 
     def _before_activation(self, k: int, tape: Any, gradient: Tensor, learning: bool) -> Tensor:
         """From the gradient in layer k + 1's sums to that in layer k's."""
         gradient, (kept, statistics) = torch.mm(gradient, self._transposed[k + 1]), tape[1][k]
         if not statistics:
-            return gradient.mul_(kept)
+            return self._activation.backward(gradient, kept)
         gradient, wanted = relu_backward(gradient, tape[0][k + 1], 0), (True, learning, learning)
         gradient, gain, shift = norm_backward(gradient, kept, kept.shape[1:], *statistics, *self.layers[k][2:], wanted)
         if learning:

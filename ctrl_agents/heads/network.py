@@ -5,10 +5,9 @@ few operations, whatever the module is.
 """
 
 import copy
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -119,28 +118,36 @@ def own_random_state(seed: int, device: torch.device) -> Iterator[None]:
 
 
 class Adam:
-    """Kingma and Ba's optimiser, for one network."""
+    """Kingma and Ba's optimiser, for one network. It calls the kernel of `torch.optim.Adam(fused=True)` directly."""
 
-    DECAYS = 0.9, 0.999
+    SETTINGS: ClassVar[dict[str, Any]] = {
+        "beta1": 0.9,
+        "beta2": 0.999,
+        "eps": 1e-8,
+        "weight_decay": 0.0,
+        "amsgrad": False,
+        "maximize": False,
+    }
 
     def __init__(self, network: Network) -> None:
         self.network, self.steps = network, 0
         self._mean, self._square = torch.zeros_like(network.flat), torch.zeros_like(network.flat)
         self.relative_rates = torch.ones_like(network.flat)
-        self._epsilon = network.flat.new_tensor(1e-8)  # a Python number would be converted at each step
+        self._count = network.flat.new_zeros((), dtype=torch.float32)  # `steps`, as the kernel takes it
         self.uniform = True  # whether all the relative rates are still 1
 
     def step(self, gradient: Tensor, learning_rate: float) -> None:
         self.steps += 1
-        first, second = self.DECAYS
-        self._mean.lerp_(gradient, 1 - first)
-        self._square.lerp_(gradient * gradient, 1 - second)
+        flat, count = self.network.flat, self._count.fill_(self.steps)
+        moved = flat if self.uniform else torch.zeros_like(flat)
+        torch._fused_adam_(
+            [moved], [gradient], [self._mean], [self._square], [], [count], lr=learning_rate, **self.SETTINGS
+        )
+        if not self.uniform:
+            flat.addcmul_(moved, self.relative_rates)
         if self.steps % 64 == 0:  # a dead unit's moments would decay into subnormal numbers, which are very slow
             self._mean.masked_fill_(self._mean.abs() < 1e-25, 0.0)
             self._square.clamp_(min=1e-30)
-        size = learning_rate * math.sqrt(1 - second**self.steps) / (1 - first**self.steps)
-        mean = self._mean if self.uniform else self._mean * self.relative_rates
-        self.network.flat.addcdiv_(mean, self._square.sqrt().add_(self._epsilon), value=-size)
 
     def _tensors(self) -> dict[str, Tensor]:
         return {"weights": self.network.flat, "mean": self._mean, "square": self._square, "rates": self.relative_rates}

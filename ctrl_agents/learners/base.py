@@ -135,6 +135,10 @@ class Learner:
         """Take note of rows that are about to be trained on."""
         self.hyper.scaling.widen(rows)
 
+    def with_goals(self, rows: Batch) -> Batch:
+        """The rows of the next few updates, with whatever can be computed for all of them at once."""
+        return rows
+
     def update(self, batch: Batch, lr_factor: float) -> None:
         """One gradient step, at `lr_factor` times the learning rate."""
         raise NotImplementedError
@@ -151,7 +155,7 @@ class Learner:
         """Q minus its target, unless that has blown up."""
         error = q - goal
         plain = error.detach() if error.requires_grad else error
-        self.last_loss, self.last_q = float(torch.dot(plain, plain)) / len(error), q
+        self.last_loss, self.last_q = plain.dot(plain).item() / error.shape[0], q
         self._require_sane(self.last_loss)
         return error
 

@@ -21,7 +21,7 @@ from ctrl_agents.memory.base import like, side_by_side
 from ctrl_envs.actions import ActionSpace, all_actions
 from ctrl_envs.checks import Array
 
-MAX_INPUTS = 4096
+MAX_INPUTS, SMALL = 4096, 128
 
 
 @dataclass
@@ -62,17 +62,26 @@ class FilterBank:
         lost, is_obs = -np.expm1(-ratio), np.arange(self.states + len(self.rest)) < self.states
         return 1 - lost, np.where(is_obs, lost / ratio, lost)
 
-    def _usual_coefficients(self, dt: Any) -> tuple[Array, Array]:
-        """Most steps are as long as the last."""
-        if not isinstance(dt, float):
-            return self._coefficients(dt)
+    def read(self, state: Any, obs: Any, dt: Any, set_points: None = None) -> tuple[Any, Any]:
+        """Within an episode this is linear, so for a small bank and the usual step it is one product."""
+        size = state.shape[1]
+        if isinstance(obs, np.ndarray) and isinstance(dt, float) and size <= SMALL and all(state[:, 0].tolist()):
+            both = np.concatenate([state, obs], axis=1).dot(self._matrix(dt))
+            return both[:, :size], both[:, size:]
+        return self._read(state, obs, dt)
+
+    def _matrix(self, dt: float) -> Array:
         if self._last[0] != dt:
-            self._last = dt, self._coefficients(dt)
+            units = np.eye(self.size + self.states)
+            units[:, 0] = 1
+            matrix = np.hstack(self._read(units[:, : self.size], units[:, self.size :], dt))
+            matrix[1:] -= matrix[0]
+            self._last = dt, matrix
         return self._last[1]
 
-    def read(self, state: Any, obs: Any, dt: Any, set_points: None = None) -> tuple[Any, Any]:
+    def _read(self, state: Any, obs: Any, dt: Any) -> tuple[Any, Any]:
         d, width = self.states, self.states + len(self.rest)
-        kept, gain = (like(each, obs) for each in self._usual_coefficients(dt))
+        kept, gain = (like(each, obs) for each in self._coefficients(dt))
         started, held = state[:, :1], state[:, 1 + d : 1 + width]
         drive = side_by_side([started * (obs - state[:, 1 : 1 + d]), held])
         filters = kept * state[:, 1 + width :].reshape(-1, len(self.times), width) + gain * drive[:, None]

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
-from ctrl_agents.analysis.scaling import Rows, Scaling
+from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.heads.mlp import MLP, FastMLP
 from ctrl_agents.heads.network import Adam
@@ -77,11 +77,12 @@ class NetworkDrift(Drift):
     # In rounds of 20 batches. Offline they follow the updates of the fit: a rough Q has no use for a fine drift.
     ONLINE_ROUNDS, FIT_STEPS, FIT_ROUNDS = 30, (0, 2000, 4000, 8000), (5, 25, 25, 100)
 
-    def __init__(self, scaling: Scaling, stride: float, units: Units, rng: np.random.Generator) -> None:
-        self._scaling, self._units, self._speed = scaling, units, 0.5 / stride
+    def __init__(self, hyper: Hyperparameters, units: Units, rng: np.random.Generator) -> None:
+        self._scaling = scaling = hyper.scaling
+        self._units, self._speed = units, 0.5 / hyper.stride
         d = len(scaling.obs_mean)
         sizes = [d + (scaling.choices or len(scaling.action_mean)), 64, 64, d]
-        self._optimiser = Adam(FastMLP(MLP(sizes, rng, units.like)))
+        self._optimiser = Adam(FastMLP(MLP(sizes, rng, units.like, hyper.activation)))
 
     def _inputs(self, obs: Array, action: Array) -> Array:
         return np.concatenate([obs, self._scaling.action_inputs(action)], axis=1, dtype=np.float32)
@@ -93,9 +94,10 @@ class NetworkDrift(Drift):
         if self._optimiser.steps and steps is None:
             return  # `partial_fit` takes over
         rounds = self.ONLINE_ROUNDS if steps is None else int(np.interp(steps, self.FIT_STEPS, self.FIT_ROUNDS))
+        rate = self.RATE * min(1.0, self.ONLINE_ROUNDS / rounds)  # a long fit would learn the diffusion by heart
         for done in range(rounds):
             rows = self._scaling.rows(data[rng.integers(len(data), size=20 * self.BATCH)])
-            self._descend(rows, self.RATE * (1 - done / rounds))
+            self._descend(rows, rate * (1 - done / rounds))
 
     def partial_fit(self, rows: Rows) -> None:
         self._descend(rows.take(slice(2 * self.BATCH)), self.RATE / 10)

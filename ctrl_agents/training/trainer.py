@@ -19,7 +19,8 @@ BLOCK_ROWS = 8192  # rows are drawn and prepared for many batches at once, which
 class Trainer:
     ANALYSE_EVERY = 512  # updates; less often once the buffer is large
     REUSE, POOL_SAMPLES = 4, 8  # online, a prepared row is drawn about 4 times over 8 blocks
-    OFFLINE_TARGET_RATE = 0.05
+    OFFLINE_TARGET_RATE = 0.055
+    GOAL_BATCHES = 4  # in a fit, this many batches can share one pass of the target networks, which move slowly
 
     def __init__(self, learner: Learner, rng: np.random.Generator) -> None:
         self.learner, self._rng = learner, rng
@@ -45,8 +46,10 @@ class Trainer:
             self.learner.target.partial_fit(rows)
         return self.learner.target.prepare(data, index, rows)
 
-    def _split(self, block: Batch) -> list[Batch]:
-        pieces = zip(*(column.split(self._batch_size) for column in block.values()), strict=True)
+    def _split(self, block: Batch, batches: int = 1) -> list[Batch]:
+        whole, rest = divmod(len(block["obs"]), size := batches * self._batch_size)
+        sizes = [size] * whole + [rest] * (rest > 0)
+        pieces = zip(*(column.split_with_sizes(sizes) for column in block.values()), strict=True)
         return [dict(zip(block, piece, strict=True)) for piece in pieces]
 
     def _step(self, batch: Batch, lr_factor: float, target_rate: float, averaging: float) -> None:
@@ -71,8 +74,11 @@ class Trainer:
 
     def offline(self, data: Transitions) -> Iterator[None]:
         """Take the planned updates on analysed data, with a step size that falls to 0. Yields after each."""
-        for block in self._blocks(data, self.remaining):
-            for batch in self._split(block):
+        blocks = self._blocks(data, self.remaining)
+        for part in (part for block in blocks for part in self._split(block, self.GOAL_BATCHES)):
+            with torch.inference_mode(not self.learner.uses_autograd):
+                batches = self._split(self.learner.with_goals(part))
+            for batch in batches:
                 averaging = 1 / max(1, int(self.learner.averaged_tail * self.planned) - self.remaining + 1)
                 self._step(batch, self.remaining / self.planned, self.OFFLINE_TARGET_RATE, averaging)
                 self.remaining -= 1

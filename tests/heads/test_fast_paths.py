@@ -12,14 +12,14 @@ from ctrl_agents.heads.network import Adam, Network
 from ctrl_envs import DoubleWellEnv, LQREnv, SDEEnv
 
 
-@pytest.mark.parametrize("normalised", [False, True])
-def test_the_written_out_step_equals_autograd_with_torchs_adam(normalised):
+@pytest.mark.parametrize("kind", [("silu", False), ("hardswish", False), ("silu", True)])
+def test_the_written_out_step_equals_autograd_with_torchs_adam(kind):
     rng = np.random.default_rng(0)
-    module = MLP([3, 8, 5, 2], rng, torch.zeros(()).double(), normalised)
+    module = MLP([3, 8, 5, 2], rng, torch.zeros(()).double(), *kind)
     fast, plain, reference = FastMLP(module), Network(copy.deepcopy(module)), copy.deepcopy(module)
     ours, theirs = Adam(fast), torch.optim.Adam(reference.parameters(), 0.01)
     for _ in range(5):
-        x, y = torch.tensor(rng.normal(size=(16, 3))), torch.tensor(rng.normal(size=(16, 2)))
+        x, y = torch.tensor(rng.normal(0, 3, (16, 3))), torch.tensor(rng.normal(size=(16, 2)))
         plain.flat.copy_(fast.flat)
         out, tape = fast.record(x)
         torch.testing.assert_close(

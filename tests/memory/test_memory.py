@@ -29,14 +29,14 @@ def test_the_filters_are_exact_at_any_steps(steps):
 def test_learning_sees_the_inputs_that_acting_saw(mode):
     envs = SyncVectorEnv([lambda: PendulumEnv(hidden=2, duration=0.6)] * 3, autoreset_mode=mode)
     agent = PhiBEQ(envs, seed=0, memory=True, learning_starts=120, buffer_size=250, batch_size=2048).learn(150)
-    seen, recall = {}, agent._q.recall
+    seen, read = {}, agent._q.memory.read
 
-    def spying(rows, *more):
-        state, inputs = recall(rows, *more)
+    def spying(state, rows, dt):
+        state, inputs = read(state, rows, dt)
         seen.update(zip(map(tuple, rows), inputs, strict=True))
         return state, inputs
 
-    agent._q.recall = spying
+    agent._q.memory.read = spying
     learned = agent.learn(270)._online.inputs().obs
     np.testing.assert_allclose(
         learned[seen_rows := [tuple(row[:2]) in seen for row in learned]],

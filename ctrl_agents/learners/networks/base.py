@@ -14,6 +14,7 @@ from ctrl_agents.analysis.hyperparameters import HORIZON
 from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.heads.actions import Choices, FactoredParabola, FactoredQuadratic
+from ctrl_agents.heads.activations import ACTIVATIONS
 from ctrl_agents.heads.mlp import MLP, FastMLP
 from ctrl_agents.heads.network import Network, UserNetwork, flat_gradient, own_random_state
 from ctrl_agents.learners.base import Learner, LearnerSpec
@@ -37,7 +38,7 @@ class NetworkLearner(Learner):
         horizon = min(1 / hyper.beta + scaling.dt, self.VALUE_STRIDES * hyper.stride)
         self.units = Units(scaling.rate_mean / hyper.beta, scaling.rate_scale * horizon, like)
         self._rng, self._factory, self.states = spec.rng, spec.network, len(scaling.obs_mean)
-        self.target = spec.make_target(hyper, self.units, NetworkDrift(scaling, hyper.stride, self.units, spec.rng))
+        self.target = spec.make_target(hyper, self.units, NetworkDrift(hyper, self.units, spec.rng))
         # Values need many backups when the horizon is many strides long, and twins take turns.
         horizons = min(max(1.0, 1 / (HORIZON * hyper.beta * hyper.stride)), 3.0)
         self.default_steps = round(self.STEPS * horizons) * (2 if hyper.twin_q and not self.options.actor else 1)
@@ -64,7 +65,8 @@ class NetworkLearner(Learner):
             network = Network(UserNetwork(self._factory, inputs, outputs, seed, self.units.like))
         else:
             sizes = [inputs, *(widening * width for width in self.options.hidden_sizes or []), outputs]
-            network = FastMLP(MLP(sizes, self._rng, self.units.like, self.normalised))
+            kind = self.hyper.activation
+            network = FastMLP(MLP(sizes, self._rng, self.units.like, kind, self.normalised, ACTIVATIONS[kind].gain))
         if start is not None:
             network.shift_outputs(start)
         self.models[name] = Model(network)

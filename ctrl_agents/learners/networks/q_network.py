@@ -15,6 +15,8 @@ from ctrl_envs.checks import Array
 
 
 class QNetwork(NetworkLearner):
+    averaged_tail = 1 / 3
+
     def __init__(self, spec: LearnerSpec) -> None:
         super().__init__(spec)
         self._twins = [self.add_action_model(name) for name in (("q", "twin") if self.hyper.twin_q else ("q",))]
@@ -72,8 +74,13 @@ class FastQNetwork(QNetwork):
         super().__init__(spec)
         self.uses_autograd = bool(spec.network) or isinstance(self.target, DerivativeTarget)
 
+    def with_goals(self, rows: Batch) -> Batch:
+        with self._randomness():
+            goal = self.goal(rows)
+        return {name: rows[name] for name in ("obs", "action", "action_offset") if name in rows} | {"goal": goal}
+
     def step(self, batch: Batch, learning_rate: float) -> None:
-        goal, model = self.goal(batch), self.in_training
+        goal, model = batch["goal"] if "goal" in batch else self.goal(batch), self.in_training
         out, tape = model.online.record(batch["obs"])
         error = self.error(self.logged_q(out, batch), goal)
         model.descend(

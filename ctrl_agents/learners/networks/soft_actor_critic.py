@@ -21,7 +21,9 @@ from ctrl_envs.checks import Array
 
 ACTOR_DELAY = 2
 LOG_STD = -5.0, 1.0
-ENTROPY = -0.5  # the aim for each action, on the range [−1, 1]
+# The aim for each action's entropy on [−1, 1], against the stride in horizons. Where the horizon is a few strides long,
+# an action has little time to show its effect, so it must vary more.
+STRIDES, ENTROPIES = (0.05, 0.3), (-0.5, 0.0)
 FIRST_WEIGHT, ENTROPY_RATES = 0.5, (1e-3, 4e-3)
 
 
@@ -48,6 +50,7 @@ class SoftActorCritic(NetworkLearner):
         names = ("critic", "twin") if self.hyper.twin_q else ("critic",)
         self.critics = [self.add_model(name, self.states + m, 1, widening=2 // len(names)) for name in names]
         self._log_weight = math.log(FIRST_WEIGHT)  # of the entropy
+        self._entropy = float(np.interp(self.hyper.beta * self.hyper.stride, STRIDES, ENTROPIES))
         # Values take longer to settle the more updates a horizon spans, and exploration must last until they have.
         self._entropy_rate = float(np.clip(0.1 * self.hyper.beta * self.hyper.update_interval, *ENTROPY_RATES))
 
@@ -111,7 +114,8 @@ class SoftActorCritic(NetworkLearner):
             float((log_std + torch.log(1.000001 - action.square())).detach().mean())
             + math.log(2 * math.pi * math.e) / 2
         )
-        self._log_weight = min(max(self._log_weight + self._entropy_rate * min(max(ENTROPY - entropy, -1), 1), -20), 5)
+        change = self._entropy_rate * min(max(self._entropy - entropy, -1), 1)
+        self._log_weight = min(max(self._log_weight + change, -20), 5)
         return weight
 
     @torch.enable_grad()

@@ -20,7 +20,7 @@ FOLDER = Path("outputs/robots")
 STEPS, CHECKS = 100_000, 10  # at the env's own Δt
 CHEETAH, SEEDS = "HalfCheetah-v5", range(3)
 PLOT_CHECKS = 4  # tenths of a full run
-LIKE_OURS = {"policy_kwargs": {"net_arch": [128, 128]}, "batch_size": 128, "learning_rate": 1e-3}
+LIKE_OURS: dict[str, Any] = {"policy_kwargs": {"net_arch": [128, 128]}, "batch_size": 128, "learning_rate": 1e-3}
 MOTOR, MOTOR_STEPS = "Cont-CC-PMSM-v0", 20_000
 
 
@@ -104,13 +104,14 @@ def rates() -> None:
 
 
 def plot() -> None:
-    """HalfCheetah's score against dt, one seed each; action repeat gives the process of the env's own dt"""
+    """HalfCheetah's score against dt, on seed 0; action repeat gives the process of the env's own dt"""
     names, dts = [CHEETAH, f"{CHEETAH}@5", f"{CHEETAH}@25"], [0.05, 0.01, 0.002]
     methods = ["PhiBE-Q", "Q-learning", "small SAC"]
     runs = in_parallel(curve, [(method, name, 0, PLOT_CHECKS) for method in methods for name in names])
     scores = dict(zip(methods, np.reshape([run["return"][-1] for run in runs], (len(methods), -1)), strict=True))
     scores["SAC, matching γ"] = sac = scores.pop("small SAC")
     scores["SAC, action repeat"] = np.full(len(dts), sac[0])
+    scores["SAC, action repeat, seed 1"] = np.full(len(dts), curve("small SAC", CHEETAH, 1, PLOT_CHECKS)["return"][-1])
     title = f"HalfCheetah after {STEPS * PLOT_CHECKS // CHECKS:,} updates"
     figure = Figure(figsize=(7, 4.4), layout="constrained")
     axes = figure.subplots()
@@ -119,8 +120,9 @@ def plot() -> None:
         axes.plot(dts, row, "o-" if method == "PhiBE-Q" else "o--", label=method)
     axes.set(xscale="log", xlabel="sampling interval Δt (s)", ylabel="return", title=title)
     axes.set_xticks(dts, map(str, dts))
+    axes.minorticks_off()
     axes.grid(alpha=0.3)
-    figure.legend(loc="outside lower center", ncols=len(scores))
+    figure.legend(loc="outside lower center", ncols=3)
     figure.savefig(FOLDER / "cheetah_against_dt.png", dpi=110)
 
 

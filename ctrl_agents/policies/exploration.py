@@ -53,14 +53,9 @@ class Explorer:
         return self.with_bursts(greedy, share, stride)
 
     def held_noise(self, n: int, stride: float) -> Array:
-        """Standard normal noise on a Box, held for a `stride` or a little longer.
-
-        A window of one stride is credited to its first action. At any dt, that action's noise is to last for two
-        thirds of the window on average, wherever in the hold the window begins.
-        """
+        """Standard normal noise on a Box, held for a `stride`."""
         self._noise_age += self.dt
-        steps = round(stride / self.dt)
-        if len(self._held_noise) != n or self._noise_age + 0.5 * self.dt > max(stride, 1.5 * (steps - 1) * self.dt):
+        if len(self._held_noise) != n or self._noise_age + 0.5 * self.dt > stride:
             self._held_noise, self._noise_age = self._rng.standard_normal((n, math.prod(self._space.shape or ()))), 0.0
         return self._held_noise
 

@@ -74,8 +74,7 @@ def test_its_choices_are_in_physical_time():
     for name in ("beta", "tau", "num_updates"):
         assert getattr(agents[1], name) == pytest.approx(getattr(agents[0], name), rel=0.3)
     actions = np.array([agents[1].act([0.0, 0.0])[0] for _ in range(2000)])
-    windows = np.lib.stride_tricks.sliding_window_view(actions, round(agents[1].tau / 0.0025))
-    assert np.mean(windows == windows[:, :1]) == pytest.approx(2 / 3, abs=0.03)
+    assert 2000 * 0.0025 / np.count_nonzero(np.diff(actions)) == pytest.approx(agents[1].tau, rel=0.1)
 
 
 def test_a_short_horizon_still_has_windows_of_several_steps_and_an_update_for_each_step():

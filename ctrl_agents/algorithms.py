@@ -40,7 +40,7 @@ class PhiBEQ(Agent):
         if hyper.windows:
             return WindowTarget(hyper, units, shared=not hyper.soft_actor)
         # A filter of a noisy reading is far quicker than Δt can resolve, so it takes a whole step and no derivative.
-        if options.difference == "flow" or (hyper.affine_model and hyper.memory):
+        if not options.takes_derivatives or (hyper.affine_model and hyper.memory):
             return FlowTarget(hyper, units, drift, options.diffusion, confine=flexible, paired=options.head == "linear")
         by: Derivatives = derivatives.exact
         if options.difference == "coordinate":

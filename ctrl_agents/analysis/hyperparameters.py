@@ -18,7 +18,7 @@ from ctrl_envs.checks import Array
 
 HORIZON, SHORTEST_HORIZON = 100, 25  # the default 1/β, in strides
 HORIZONS_PER_EPISODE = {False: 5, True: 10}  # at least; the second for the soft actor, which else learns to stand still
-LONGEST_STRIDE = {False: 0.05, True: 0.3}  # in horizons; the soft actor's windows discount exactly
+LONGEST_STRIDE, LONGEST_WINDOW = 0.05, 0.3  # in horizons; the second for the soft actor, which discounts exactly
 UPDATES_PER_STRIDE, WARM_UP_STRIDES = 2, 250
 STRIDES_PER_EPISODE, UPDATES_PER_EPISODE = 300, 1000  # at least, for the soft actor
 
@@ -37,6 +37,7 @@ class Hyperparameters:
     warm_up: float  # the time of random play that online learning begins with
     time_scale: float  # that of the quickest state, with no limits applied
     soft_actor: bool = False
+    charges_endings: bool = False  # whether the actor also weighs what a termination forfeits beyond the horizon
     windows: bool = False  # whether a step of length τ is read from the trajectories
     exact_flow: bool = False  # whether an affine drift is freed of its error in Δt
     affine_model: bool = False  # whether an affine fit stands in for rows that are noisy or filtered
@@ -76,14 +77,15 @@ class Hyperparameters:
         beta = options.beta or 1 / _horizon(
             data, max(natural, dt), (duration or np.inf) / HORIZONS_PER_EPISODE[soft_actor]
         )
-        natural = min(natural, LONGEST_STRIDE[soft_actor] / beta)
+        natural = min(natural, (LONGEST_WINDOW if soft_actor else LONGEST_STRIDE) / beta)
         stride = natural if natural > 1.5 * dt else dt
         along_flow = options.difference == "flow" and options.diffusion != "raw"  # only that is stable beyond dt
         tau = natural if options.basis in ("polynomial", "custom") else stride if along_flow else dt
         interval = max(dt, stride / UPDATES_PER_STRIDE)
         warm_up = WARM_UP_STRIDES * stride
         if soft_actor:
-            interval = max(dt, min(stride, 0.05 / beta, duration / UPDATES_PER_EPISODE if duration else quickest))
+            longest = duration / UPDATES_PER_EPISODE if duration else quickest
+            interval = max(dt, min(stride, LONGEST_STRIDE / beta, longest))
         can_look_ahead = options.difference == "flow" or not {"max_handling", "difference", "fd_step", "order"} & given
         unclean = (
             can_look_ahead
@@ -108,12 +110,11 @@ class Hyperparameters:
             warm_up=warm_up,
             time_scale=quickest,
             soft_actor=soft_actor,
+            charges_endings=soft_actor and not options.beta,
             windows=windows,
             exact_flow=not {"diffusion", "order"} & given,
             affine_model=affine_model,
-            activation="silu"
-            if online or windows or (options.diffusion and options.difference != "flow")
-            else "hardswish",
+            activation="silu" if online or windows or options.takes_derivatives else "hardswish",
             sensor_noise=data.noise if windows and not memory and data.noise.any() and tau > 12 * dt else None,
             memory=memory,
         )

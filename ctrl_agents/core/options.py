@@ -77,6 +77,11 @@ class Options:
     force: bool | None = None
 
     @property
+    def takes_derivatives(self) -> bool:
+        """Whether PhiBE's target differentiates V, rather than stepping along the flow."""
+        return bool(self.diffusion) and self.difference != "flow"
+
+    @property
     def fits_by_policy_iteration(self) -> bool:
         return self.head == "linear" and self.solver != "sgd"
 

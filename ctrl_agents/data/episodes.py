@@ -26,6 +26,13 @@ class Episodes:
         """Forget the episodes under way."""
         self._running.clear()
 
+    def outlook(self, dt: float) -> tuple[float, float]:
+        """The mean reward rate, and the mean time from a moment to the end of its episode."""
+        if not self._finished:
+            return 0.0, 0.0
+        total, time = np.transpose(self._finished) * [[1.0], [dt]]
+        return float(total.sum() / time.sum()), float(time @ time / (2 * time.sum()))
+
     def metrics(self) -> dict[str, float]:
         if not self._finished:
             return {}

@@ -81,6 +81,8 @@ class OnlineLearning:
         due = schedule.updates_due(fresh_time, learner.options.update_interval or learner.hyper.update_interval)
         with progress.failing_on_divergence():
             for _ in range(due):
+                if trainer.updates >= trainer.next_analysis:
+                    learner.observe_episodes(*self._episodes.outlook(learner.hyper.scaling.dt))
                 trainer.online(self.inputs, (self._buffer.added - 1) % self._buffer.capacity)
         return due
 

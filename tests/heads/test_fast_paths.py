@@ -58,6 +58,7 @@ def falling():
 )
 def test_a_fast_learner_takes_the_step_that_its_loss_gives(make, options):
     fast = PhiBEQ(make(), seed=0, learning_starts=300, **options).learn(305)
+    fast._progress.learner.observe_episodes(10.0, 100.0)
     plain = copy.deepcopy(fast)
     learner = plain._progress.learner
     learner.__class__, learner.uses_autograd = type(learner).__base__, True

@@ -13,6 +13,7 @@ from ctrl_envs.checks import Array
 STRIDE = 0.4  # how far the quickest state may move in one step τ, in standard deviations
 TYPICAL_STRIDE = 0.9  # the same for the median state of a system with many joints
 NOISE_BIAS = 2e-3  # the false drift over one stride that is worth removing, in standard deviations
+CHUNK = 2048  # rows whose features stay in the cache
 OTHER_UNIT = 12  # a time scale that is this many times longer or shorter is in another unit
 
 
@@ -61,11 +62,15 @@ def _from_single_steps(rows: Rows, scaling: Scaling) -> float:
         return scaling.dt
     inputs = torch.as_tensor(np.hstack([rows.obs, scaling.action_inputs(rows.action)]))
     quadratic = (inputs.shape[1] + 2) ** 2 / 2 < min(n / 10, 300)
+    table = monomial_table(inputs.shape[1], 2 if quadratic else 1)
     weight = torch.as_tensor(np.sqrt(rows.dt / rows.dt.sum()))[:, None]
-    features = weight * monomials(inputs, monomial_table(inputs.shape[1], 2 if quadratic else 1))
     rates = weight * torch.as_tensor(rows.step / rows.dt[:, None])
-    root = whitener(features.T @ features)
-    explained = (root.T @ (features.T @ rates)).square().sum(dim=0)
+    gram = moment = inputs.new_zeros(())
+    for part, weights, rate in zip(*(column.split(CHUNK) for column in (inputs, weight, rates)), strict=True):
+        features = weights * monomials(part, table)
+        gram, moment = gram + features.T @ features, moment + features.T @ rate
+    root = whitener(gram)
+    explained = (root.T @ moment).square().sum(dim=0)
     noise = (rates.square().sum(dim=0) - explained).clamp_min(0) / max(n - root.shape[1], 1)
     drift = (explained - root.shape[1] * noise).clamp_min(0).sqrt()
     diffusion = noise * rows.dt.sum()

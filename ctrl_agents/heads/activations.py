@@ -10,6 +10,8 @@ from torch.nn.functional import hardswish, silu
 
 from ctrl_envs.checks import Array
 
+hardswish_backward = torch.ops.aten.hardswish_backward.default
+
 
 class Activation(Protocol):
     gain: float  # of a Q-network's first weights
@@ -57,7 +59,7 @@ class Hardswish:
         return hardswish(x), x
 
     def backward(self, gradient: Tensor, kept: Tensor) -> Tensor:
-        return torch.ops.aten.hardswish_backward.default(gradient, kept)
+        return hardswish_backward(gradient, kept)
 
     def gate(self, x: Array) -> Array:
         return np.minimum(np.maximum(x / 6 + 0.5, 0), 1)

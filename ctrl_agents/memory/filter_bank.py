@@ -35,7 +35,8 @@ class FilterBank:
     set_points = None
 
     def __post_init__(self) -> None:
-        self._last: tuple[float, Any] = 0.0, None
+        self._matrix_at: tuple[float, Any] = 0.0, None  # each for the last dt
+        self._coefficients_at: tuple[float, Any] = 0.0, None
 
     @classmethod
     def spanning(cls, shortest: float, longest: float, count: int, data: Transitions, space: ActionSpace) -> Self:
@@ -58,9 +59,14 @@ class FilterBank:
 
     def _coefficients(self, dt: Any) -> tuple[Array, Array]:
         """What is kept of each filter, (n, times, 1), and what is added for each unit of Δy or of u."""
+        if isinstance(dt, float) and dt == self._coefficients_at[0]:
+            return self._coefficients_at[1]
         ratio = np.reshape(dt, (-1, 1, 1)) / self.times[:, None]
         lost, is_obs = -np.expm1(-ratio), np.arange(self.states + len(self.rest)) < self.states
-        return 1 - lost, np.where(is_obs, lost / ratio, lost)
+        found = 1 - lost, np.where(is_obs, lost / ratio, lost)
+        if isinstance(dt, float):
+            self._coefficients_at = dt, found
+        return found
 
     def read(self, state: Any, obs: Any, dt: Any, set_points: None = None) -> tuple[Any, Any]:
         """Within an episode this is linear, so for a small bank and the usual step it is one product."""
@@ -71,13 +77,13 @@ class FilterBank:
         return self._read(state, obs, dt)
 
     def _matrix(self, dt: float) -> Array:
-        if self._last[0] != dt:
+        if self._matrix_at[0] != dt:
             units = np.eye(self.size + self.states)
             units[:, 0] = 1
             matrix = np.hstack(self._read(units[:, : self.size], units[:, self.size :], dt))
             matrix[1:] -= matrix[0]
-            self._last = dt, matrix
-        return self._last[1]
+            self._matrix_at = dt, matrix
+        return self._matrix_at[1]
 
     def _read(self, state: Any, obs: Any, dt: Any) -> tuple[Any, Any]:
         d, width = self.states, self.states + len(self.rest)

@@ -50,7 +50,7 @@ class LinearEstimate:
         self.learner: Learner = learner
         learner.analyse(data, rng, steps=0)
         if drift := learner.target.affine_drift if isinstance(learner.target, DerivativeTarget) else None:
-            drift.noise_axes = None  # each row keeps its own noise, so that the bootstrap sees the error in Σ
+            drift.keep_row_noise()  # so that the bootstrap sees the error in Σ
         self._space, equation = learner.project(data, rng)
         tensor = learner.units.tensor
         mixture = policy.mixture(self._space.obs.cpu().numpy())

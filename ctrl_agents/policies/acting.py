@@ -65,14 +65,14 @@ class Acting:
         step, self._step = self._step, None
         if not (memory := self._q.memory):
             return rows
-        state, dt = self._holding(self._state, self._held), None
+        state, fresh, dt = self._holding(self._state, self._held), None, None
         if state is None or len(state) != len(rows):
-            state = np.zeros((len(rows), memory.size))
+            state = None
         elif step and len(step.obs) == len(rows):
             moved, stopped, dt = step.next_obs != rows, step.ended | ~step.real, step.dt
             if np.count_nonzero(moved) or np.count_nonzero(stopped):
-                state = np.where(stopped[:, None] | moved.any(axis=1, keepdims=True), 0.0, state)
-        self._state, inputs = memory.read(state, rows, self._q.dt if dt is None else dt)
+                fresh = stopped | moved.any(axis=1)
+        self._state, inputs = self._q.advance(memory, rows, state, fresh, dt)
         self._held = None
         return inputs
 

@@ -44,14 +44,24 @@ class QFunction:
         """The memory's state after these observations, and the learner's inputs. `fresh` marks new episodes."""
         if not (memory := self.memory):
             return None, rows
-        state = np.zeros((len(rows), memory.size)) if state is None else finite("state", state)
-        if state.size != len(rows) * memory.size:
-            raise ValueError(
-                f"state has shape {state.shape}, but {len(rows)} observation(s) need {(len(rows), memory.size)}"
-            )
-        state = state.reshape(len(rows), -1)
+        if state is not None:
+            if (state := finite("state", state)).size != len(rows) * memory.size:
+                raise ValueError(
+                    f"state has shape {state.shape}, but {len(rows)} observation(s) need {(len(rows), memory.size)}"
+                )
+            state = state.reshape(len(rows), -1)
         if fresh is not None:
-            state[np.broadcast_to(np.asarray(fresh, bool).ravel(), len(rows))] = 0.0
+            fresh = np.broadcast_to(np.asarray(fresh, bool).ravel(), len(rows))
+        return self.advance(memory, rows, state, fresh, dt)
+
+    def advance(
+        self, memory: Memory, rows: Array, state: Array | None, fresh: Array | None, dt: Array | None
+    ) -> tuple[Array, Array]:
+        """`recall` for arguments that are known to be sound."""
+        if state is None:
+            state = np.zeros((len(rows), memory.size))
+        elif fresh is not None:
+            state = np.where(fresh[:, None], 0.0, state)
         return memory.read(state, rows, self.dt if dt is None else dt)
 
     def greedy(self, inputs: Array) -> Array:

@@ -42,6 +42,10 @@ class AffineDrift(LinearDrift):
             )
             self.noise_axes = self._constant_noise(self._scaling.rows(data.subset(100_000, rng)))
 
+    def keep_row_noise(self) -> None:
+        """Until the next fit, let each row's own residual stand for Σ, even where Σ is the same everywhere."""
+        self.noise_axes = None
+
     def flow(self, obs: Array, action: Array) -> Array:
         """The drift at the start of a step. A call gives its mean over the step."""
         return self(obs, action) if self._flow is None else self._scaling.affine_inputs(obs, action) @ self._flow

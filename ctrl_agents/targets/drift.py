@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
@@ -102,6 +103,7 @@ class NetworkDrift(Drift):
     def partial_fit(self, rows: Rows) -> None:
         self._descend(rows.take(slice(2 * self.BATCH)), self.RATE / 10)
 
+    @torch.inference_mode()
     def _descend(self, rows: Rows, learning_rate: float) -> None:
         weights = (~rows.jump * rows.dt / (self._scaling.dt * self.BATCH))[:, None]
         rates = rows.step / (rows.dt[:, None] * self._speed)

@@ -5,7 +5,7 @@ from functools import partial, reduce
 import torch
 from torch import Tensor, nn
 
-from ctrl_agents.heads.actions import FactoredQuadratic
+from ctrl_agents.heads.actions import Choices, FactoredQuadratic
 from ctrl_agents.learners.base import LearnerSpec
 from ctrl_agents.learners.networks.base import NetworkLearner
 from ctrl_agents.learners.networks.model import Model
@@ -16,6 +16,8 @@ from ctrl_envs.checks import Array
 
 class QNetwork(NetworkLearner):
     averaged_tail = 1 / 3
+    online_target_rate = 0.055  # values travel one backup for each renewal of the target, and a delay adds backups
+    averaged_updates = 4000
 
     def __init__(self, spec: LearnerSpec) -> None:
         super().__init__(spec)
@@ -77,12 +79,15 @@ class FastQNetwork(QNetwork):
     def with_goals(self, rows: Batch) -> Batch:
         with self._randomness():
             goal = self.goal(rows)
+        if isinstance(self.actions, Choices):  # Q is linear in the outputs, so its slope is known already
+            return {"obs": rows["obs"], "slope": self.actions.terms(rows["action"]), "goal": goal}
         return {name: rows[name] for name in ("obs", "action", "action_offset") if name in rows} | {"goal": goal}
 
     def step(self, batch: Batch, learning_rate: float) -> None:
         goal, model = batch["goal"] if "goal" in batch else self.goal(batch), self.in_training
         out, tape = model.online.record(batch["obs"])
-        error = self.error(self.logged_q(out, batch), goal)
-        model.descend(
-            tape, mean_over_actions(partial(self.actions.slope, out), batch) * error.unsqueeze(1), learning_rate
-        )
+        if (slope := batch.get("slope")) is not None:
+            q = torch.linalg.vecdot(out, slope)
+        else:
+            q, slope = self.logged_q(out, batch), mean_over_actions(partial(self.actions.slope, out), batch)
+        model.descend(tape, slope * self.error(q, goal).unsqueeze(1), learning_rate)

@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")  # subprocesses inherit these
@@ -10,6 +11,7 @@ from ctrl_agents import collect
 from ctrl_envs import LQREnv
 
 torch.set_num_threads(1)
+gc.set_threshold(100_000)  # at the default, collecting takes a tenth of the time of the tests that import much
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

@@ -126,7 +126,7 @@ def test_update_waits_for_data():
 
 
 def test_it_learns_gymnasiums_pendulum_under_stable_baselines_evaluation(tmp_path):
-    agent = PhiBEQ(gym.make("Pendulum-v1"), seed=0, log_dir=tmp_path).learn(4000)
+    agent = PhiBEQ(gym.make("Pendulum-v1"), seed=0, log_dir=tmp_path).learn(3000)
     env = Monitor(gym.make("Pendulum-v1"))
     env.reset(seed=0)
     assert evaluate_policy(agent, env, 20)[0] > -300
@@ -224,7 +224,7 @@ def test_gamma_is_the_discount_for_one_step():
 
 
 def test_a_network_of_ones_own_solves_the_pendulum_and_travels(tmp_path):
-    agent, env = PhiBEQ(gym.make("Pendulum-v1"), seed=0, network=Residual).learn(4000), gym.make("Pendulum-v1")
+    agent, env = PhiBEQ(gym.make("Pendulum-v1"), seed=0, network=Residual).learn(3000), gym.make("Pendulum-v1")
     assert evaluate(agent, env).mean > -250
     agent.save(tmp_path / "a")
     with pytest.raises(ValueError, match="network="):

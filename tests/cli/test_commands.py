@@ -122,9 +122,9 @@ def uninterrupted(tmp_path_factory):
     return (folder / "agent.safetensors").read_bytes()
 
 
-def test_a_joblib_sweep_and_its_report(run, call, tmp_path):
+def test_a_joblib_sweep_and_its_report(call, tmp_path):
     grid = ["agent=phibe_q,q_learning", "env.dt=0.1,0.2", "seed=0,1"]
-    run("ctrl-train", "-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", *grid, *SMALL, "hydra.sweep.dir=sweep")
+    call("ctrl-train", "-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", *grid, *SMALL, "hydra.sweep.dir=sweep")
     call("ctrl-report", "sweep")
     page = (tmp_path / "sweep/report.html").read_text("utf-8")
     assert (

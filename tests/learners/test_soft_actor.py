@@ -27,7 +27,7 @@ def two_joints(dt=0.05):
 
 def test_it_finds_the_peak():
     states = np.random.default_rng(0).uniform(-0.5, 0.5, (50, 2))
-    agent = PhiBEQ(two_joints(), seed=0, hidden_sizes=[32, 32], gamma=0.7).learn(5000)
+    agent = PhiBEQ(two_joints(), seed=0, hidden_sizes=[32, 32], gamma=0.7).learn(3000)
     assert agent.actor and np.abs(agent.act(states, True) - states * [1, -1]).mean() < 0.1
 
 

@@ -47,7 +47,7 @@ def test_learning_sees_the_inputs_that_acting_saw(mode):
 
 
 def test_it_swings_up_without_the_velocity_and_every_way_of_acting_agrees(tmp_path):
-    PhiBEQ(showing("Pendulum-v1", [0, 1]), seed=0, memory=True).learn(6000).save(tmp_path / "a")
+    PhiBEQ(showing("Pendulum-v1", [0, 1]), seed=0, memory=True).learn(4500).save(tmp_path / "a")
     agent, env = load(tmp_path / "a"), Monitor(showing("Pendulum-v1", [0, 1]))
     env.reset(seed=0)
     assert evaluate_policy(agent, env, 10)[0] > -350 and evaluate(agent, env).mean > -350  # without memory: -1100

@@ -178,7 +178,7 @@ def test_dt_can_vary_from_step_to_step(vector):
     def make():
         return Jittering(LQREnv(A=-0.5, B=1, dt=0.1, duration=2))
 
-    agent = PhiBEQ(SyncVectorEnv([make] * 2) if vector else make(), head="linear", seed=0).learn(1500)
+    agent = PhiBEQ(SyncVectorEnv([make] * 2) if vector else make(), head="linear", seed=0).learn(1000)
     assert agent.linear_policy()[0] == pytest.approx(LQREnv(A=-0.5, B=1).problem().optimal_gain(), rel=0.05)
     agent = PhiBEQ(LQREnv())
     agent.observe([0.0], [0.0], 1.0, [0.1], False, dt=0.25)

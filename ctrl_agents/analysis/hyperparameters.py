@@ -21,6 +21,9 @@ HORIZONS_PER_EPISODE = {False: 5, True: 10}  # at least; the second for the soft
 LONGEST_STRIDE, LONGEST_WINDOW = 0.05, 0.3  # in horizons; the second for the soft actor, which discounts exactly
 UPDATES_PER_STRIDE, WARM_UP_STRIDES = 2, 250
 STRIDES_PER_EPISODE, UPDATES_PER_EPISODE = 300, 1000  # at least, for the soft actor
+# The spread of the filtered actions as a network's inputs. They mimic the action that is held, and at full size they
+# take the credit for its effect.
+PAST_ACTIONS = 0.15
 
 
 @dataclass
@@ -65,6 +68,8 @@ class Hyperparameters:
         inputs = memory.augment(data) if memory else data
         sample = inputs.subset(SAMPLE, rng)
         scaling = _scaling(data, sample, space, options, soft_actor)
+        if memory and options.head != "linear" and not soft_actor:  # which standardises its inputs itself
+            scaling.shrink(memory.past_actions, PAST_ACTIONS)
         dt = scaling.dt
         if memory:  # positions alone move more slowly than the state behind them
             quickest = float(time_scales.along_trajectories(data, time_scales.STRIDE).min()) / 2

@@ -80,6 +80,11 @@ class Scaling:
             switches=None if isinstance(space, Box | Discrete) else sizes.tolist(),
         )
 
+    def shrink(self, states: Array, factor: float) -> None:
+        """Give these states a spread of `factor` instead of 1."""
+        self.obs_scale[states] /= factor
+        self.jump_size[states] *= factor
+
     def obs(self, obs: Array) -> Array:
         return (obs - self.obs_mean) / self.obs_scale
 

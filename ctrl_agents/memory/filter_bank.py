@@ -51,6 +51,12 @@ class FilterBank:
     def size(self) -> int:
         return 1 + (self.states + len(self.rest)) * (1 + len(self.times))
 
+    @property
+    def past_actions(self) -> Array:
+        """Which of the learner's inputs are filters of the actions."""
+        is_action = np.arange(self.states + len(self.rest)) >= self.states
+        return np.r_[is_action[: self.states], np.tile(is_action, len(self.times))]
+
     def _pushes(self, action: Any) -> Any:
         action = action.reshape(action.shape[0], -1)
         return (action if self.choices is None else 1.0 * (action == like(self.choices, action))) - like(

@@ -94,3 +94,14 @@ def test_memory_needs_trajectories(lqr_data):
         PhiBEQ(LQREnv(), memory=True).fit(lqr_data)
     with pytest.raises(ValueError, match="memory must be"):
         PhiBEQ(LQREnv(), memory="long")
+
+
+def test_a_network_gets_small_inputs_where_they_depend_on_past_actions_alone():
+    env = PendulumEnv(hidden=2)
+    data = collect(env, 2000, Uniform(0.2), trajectories=True, seed=0)
+    hyper = PhiBEQ(env, seed=0, memory=True).fit(data, 1)._progress.learner.hyper
+    inputs, reordered = (
+        hyper.memory.augment(data.with_columns(action=a)).obs for a in (data.action, data.action[::-1])
+    )
+    expected = np.where((inputs != reordered).any(axis=0), 0.15, 1)
+    assert set(expected) == {0.15, 1} and hyper.scaling.obs(inputs).std(axis=0) == pytest.approx(expected)

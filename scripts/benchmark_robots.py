@@ -21,7 +21,7 @@ STEPS, CHECKS = 100_000, 10  # at the env's own Δt
 CHEETAH, SEEDS = "HalfCheetah-v5", range(3)
 PLOT_CHECKS = 4  # tenths of a full run
 LIKE_OURS: dict[str, Any] = {"policy_kwargs": {"net_arch": [128, 128]}, "batch_size": 128, "learning_rate": 1e-3}
-MOTOR, MOTOR_STEPS = "Cont-CC-PMSM-v0", 20_000
+MOTOR = "Cont-CC-PMSM-v0"
 
 
 def learner(method: str, name: str, seed: int) -> Any:
@@ -39,7 +39,7 @@ def curve(method: str, name: str, seed: int, checks: int = CHECKS) -> dict[str, 
     if path.exists():
         return json.loads(path.read_text())
     model, spent = learner(method, name, seed), 0.0
-    steps = round((MOTOR_STEPS if name == MOTOR else STEPS) * steps_per_native_step(name) / CHECKS)
+    steps = round(STEPS * steps_per_native_step(name) / CHECKS)
     found: dict[str, list[float]] = {}
     for check in range(1, checks + 1):
         started = time.process_time()
@@ -84,7 +84,7 @@ def step_time() -> None:
 
 
 def motor() -> None:
-    """20,000 steps with gamma = 0.9, on episodes of 2,000 steps"""
+    """100,000 steps with gamma = 0.9, on episodes of 2,000 steps"""
     final_returns("PhiBE-Q", [MOTOR])
     final_returns("SAC", [MOTOR], range(1))
 

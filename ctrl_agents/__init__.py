@@ -10,7 +10,7 @@ from ctrl_agents.export import export_onnx, export_state_space
 from ctrl_agents.logs.rewards import SetPoints
 from ctrl_agents.monitoring.callbacks import Checkpoint, Evaluation
 from ctrl_agents.monitoring.evaluation import evaluate
-from ctrl_agents.offline.policy_value import policy_value
+from ctrl_agents.valuation.policy_value import policy_value
 
 __all__ = [
     "AdvantageUpdating",

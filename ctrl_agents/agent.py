@@ -24,6 +24,7 @@ from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.columns import Columns
 from ctrl_agents.data.recorder import Recorder
 from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.dynamics.drift import Drift
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.heads.network import NetworkFactory
 from ctrl_agents.learners.networks.base import NetworkLearner
@@ -31,7 +32,6 @@ from ctrl_agents.policies.acting import Acting
 from ctrl_agents.policies.module import Policy
 from ctrl_agents.policies.q_function import QFunction
 from ctrl_agents.targets.base import Target, Units
-from ctrl_agents.targets.drift import Drift
 from ctrl_agents.training import fitting, loop
 from ctrl_agents.training.builder import Builder
 from ctrl_agents.training.interaction import Interaction

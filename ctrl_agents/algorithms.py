@@ -11,6 +11,7 @@ from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.core.env_info import AnyEnv
 from ctrl_agents.core.options import Options
 from ctrl_agents.core.storage import FilePath
+from ctrl_agents.dynamics.drift import Drift
 from ctrl_agents.heads.bases import UserBasis
 from ctrl_agents.heads.network import NetworkFactory
 from ctrl_agents.learners.networks.advantage import AdvantageLearner
@@ -19,7 +20,6 @@ from ctrl_agents.maths.residual import Derivatives
 from ctrl_agents.targets.base import Target, Units
 from ctrl_agents.targets.bellman import BellmanTarget
 from ctrl_agents.targets.derivative import DerivativeTarget
-from ctrl_agents.targets.drift import Drift
 from ctrl_agents.targets.flow import FlowTarget
 from ctrl_agents.targets.second_order import SecondOrderTarget
 from ctrl_agents.targets.window import WindowTarget

@@ -20,8 +20,8 @@ from ctrl_agents.export import described_matrices
 from ctrl_agents.learners.networks.base import NetworkLearner
 from ctrl_agents.monitoring.callbacks import Checkpoint, Evaluation
 from ctrl_agents.monitoring.pictures import record_pictures
-from ctrl_agents.offline.policy_value import policy_value
 from ctrl_agents.training.loop import Callback
+from ctrl_agents.valuation.policy_value import policy_value
 
 AGENTS: dict[str, type[Agent]] = {"phibe_q": PhiBEQ, "q_learning": QLearning, "advantage_updating": AdvantageUpdating}
 AGENT, CHECKPOINT = "agent.safetensors", "checkpoint.safetensors"

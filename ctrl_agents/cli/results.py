@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ctrl_agents.core import storage
-from ctrl_agents.offline.policy_value import PolicyValue
+from ctrl_agents.valuation.policy_value import PolicyValue
 
 RESULT = "result.json"
 COLUMNS = {

@@ -18,7 +18,7 @@ from ctrl_agents.cli.sources import make_env
 from ctrl_agents.core import storage
 from ctrl_agents.core.env_info import own_dt
 from ctrl_agents.monitoring.evaluation import evaluate
-from ctrl_agents.offline.policy_value import NETWORK_RESAMPLES, policy_value
+from ctrl_agents.valuation.policy_value import NETWORK_RESAMPLES, policy_value
 
 
 def score(given: DictConfig) -> None:

@@ -1,1 +1,1 @@
-"""From a log to a linear controller that has been checked: identify, design, check. NumPy and SciPy only."""
+"""From a fitted plant to a linear controller that has been checked. NumPy and SciPy only."""

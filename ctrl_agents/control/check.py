@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ctrl_agents.control import loop
-from ctrl_agents.control.identification import Identified
 from ctrl_agents.control.loop import Feedback
 from ctrl_agents.control.state_space import StateSpace
+from ctrl_agents.dynamics.identification import Identified
 from ctrl_envs.checks import Array
 
 GAIN_FACTOR, HIGHEST_SENSITIVITY, MOST_UNEXPLAINED = 1.5, 4.0, 0.5

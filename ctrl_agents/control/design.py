@@ -14,9 +14,9 @@ import numpy as np
 from scipy import linalg, optimize
 
 from ctrl_agents.control import loop
-from ctrl_agents.control.identification import Identified
 from ctrl_agents.control.loop import Feedback
-from ctrl_agents.control.plant import Plant
+from ctrl_agents.dynamics.identification import Identified
+from ctrl_agents.dynamics.plant import Plant
 from ctrl_envs.checks import Array
 
 LEAST_NOISE = 5e-3  # of an output's spread

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctrl_agents.control.plant import Plant
+from ctrl_agents.dynamics.plant import Plant
 from ctrl_envs.checks import Array
 
 EXACT_DELAYS = 120  # states in all; longer dead times are approximated

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ctrl_agents.control.design import Design
-from ctrl_agents.control.identification import Identified
 from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.dynamics.identification import Identified
 from ctrl_agents.memory.observer import Observer
 from ctrl_envs.checks import Array
 

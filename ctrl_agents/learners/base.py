@@ -15,6 +15,7 @@ from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.analysis.scaling import SAMPLE, Rows
 from ctrl_agents.core.options import Options
 from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.dynamics.drift import Drift
 from ctrl_agents.errors import DivergenceError
 from ctrl_agents.heads.actions import ActionModel
 from ctrl_agents.heads.bases import UserBasis
@@ -22,7 +23,6 @@ from ctrl_agents.heads.network import NetworkFactory
 from ctrl_agents.heads.readouts import ArgMax
 from ctrl_agents.memory.base import Memory
 from ctrl_agents.targets.base import Batch, Target, Units
-from ctrl_agents.targets.drift import Drift
 from ctrl_envs.actions import ActionSpace
 from ctrl_envs.checks import Array
 

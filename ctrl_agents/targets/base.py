@@ -1,7 +1,6 @@
 """What all targets share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from torch import Tensor
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.heads.units import Units
 from ctrl_agents.maths.residual import Function
 from ctrl_envs.checks import Array
 
@@ -21,22 +21,6 @@ def mean_over_actions(function: Callable[[Tensor], Tensor], batch: Batch) -> Ten
     """A function of each row's action. Where a row is a window, its mean over the window, if it is quadratic."""
     action, offset = batch["action"], batch.get("action_offset")
     return function(action) if offset is None else 0.5 * (function(action + offset) + function(action - offset))
-
-
-@dataclass(frozen=True)
-class Units:
-    """A head's tensors, and its values: the user's value is `offset` + `scale` × the head's."""
-
-    offset: float
-    scale: float
-    like: Tensor  # carries the type and the device
-
-    def tensor(self, array: Array) -> Tensor:
-        dtype = self.like.dtype if array.dtype.kind == "f" else None
-        return torch.from_numpy(np.require(array, requirements=("C", "W"))).to(self.like.device, dtype)
-
-    def user_values(self, values: Tensor) -> Array:
-        return self.offset + self.scale * values.cpu().numpy().astype(np.float64)
 
 
 class Target:

@@ -9,10 +9,10 @@ from torch import Tensor
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.dynamics.affine_drift import AffineDrift
+from ctrl_agents.dynamics.drift import Drift
 from ctrl_agents.maths.residual import Derivatives, Function, Moments, generator, q_target
-from ctrl_agents.targets.affine_drift import AffineDrift
 from ctrl_agents.targets.base import Batch, Target, Units
-from ctrl_agents.targets.drift import Drift
 from ctrl_envs.checks import Array
 
 

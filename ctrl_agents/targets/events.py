@@ -19,7 +19,7 @@ from scipy.spatial import KDTree
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.targets.drift import Drift
+from ctrl_agents.dynamics.drift import Drift
 from ctrl_envs.checks import Array
 
 MARKERS = 30_000

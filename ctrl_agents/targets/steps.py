@@ -8,7 +8,7 @@ import numpy as np
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.targets.drift import Drift
+from ctrl_agents.dynamics.drift import Drift
 from ctrl_agents.targets.events import Events
 from ctrl_envs.checks import Array
 

@@ -12,6 +12,7 @@ from ctrl_agents.analysis import head_choice
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.core.options import ADJUSTABLE, MLP_ONLY, QUADRATIC_ONLY, Options, checked, resolve
 from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.dynamics.drift import Drift
 from ctrl_agents.heads.bases import UserBasis, lay_out
 from ctrl_agents.heads.network import NetworkFactory
 from ctrl_agents.learners.base import Learner, LearnerSpec
@@ -21,7 +22,6 @@ from ctrl_agents.learners.networks.conservative import ConservativeQNetwork
 from ctrl_agents.learners.networks.q_network import FastQNetwork
 from ctrl_agents.learners.networks.soft_actor_critic import FastSoftActorCritic
 from ctrl_agents.targets.base import Target, Units
-from ctrl_agents.targets.drift import Drift
 from ctrl_agents.training.trainer import Trainer
 from ctrl_envs.actions import ActionSpace
 

@@ -16,8 +16,8 @@ from ctrl_agents.analysis.scaling import Scaling
 from ctrl_agents.control import tracking
 from ctrl_agents.control.check import LoopCheck, check
 from ctrl_agents.control.design import design
-from ctrl_agents.control.identification import Identified, identify
 from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.dynamics.identification import Identified, identify
 from ctrl_agents.errors import DataWarning, DivergenceError, UnsafeControllerError
 from ctrl_agents.learners.linear.learner import LinearLearner
 from ctrl_agents.learners.linear.solver import solve

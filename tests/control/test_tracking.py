@@ -10,8 +10,8 @@ from gymnasium.spaces import Box, Discrete
 import control
 from benchmark_plants import Channel, Process, fitted, following, lags, logged, one_plant, trial
 from ctrl_agents import DataWarning, PhiBEQ, SetPoints, Transitions, UnsafeControllerError, export_onnx, load
-from ctrl_agents.control.identification import identify
-from ctrl_agents.control.plant import Plant
+from ctrl_agents.dynamics.identification import identify
+from ctrl_agents.dynamics.plant import Plant
 from helpers import for_log, tank_frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctrl_agents.DataWarning")

@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.control.state_space import StateSpace
 from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.dynamics.affine_drift import AffineDrift
+from ctrl_agents.dynamics.drift import LinearDrift
 from ctrl_agents.errors import DataWarning, DivergenceError
 from ctrl_agents.heads import bases
 from ctrl_agents.heads.actions import Choices, PolynomialQuadratic
@@ -19,9 +21,7 @@ from ctrl_agents.learners.base import Learner, LearnerSpec
 from ctrl_agents.learners.linear.checks import require_coverage, require_maximum
 from ctrl_agents.learners.linear.projection import SAMPLE, ProjectedEquation, ValueSpace
 from ctrl_agents.maths.regression import pseudo_inverse
-from ctrl_agents.targets.affine_drift import AffineDrift
 from ctrl_agents.targets.base import Batch, Units, mean_over_actions
-from ctrl_agents.targets.drift import LinearDrift
 from ctrl_envs.checks import Array
 
 

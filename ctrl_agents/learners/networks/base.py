@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ctrl_agents.analysis.hyperparameters import HORIZON
 from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.dynamics.drift import NetworkDrift
 from ctrl_agents.heads.actions import Choices, FactoredParabola, FactoredQuadratic
 from ctrl_agents.heads.activations import ACTIVATIONS
 from ctrl_agents.heads.mlp import MLP, FastMLP
@@ -20,7 +21,6 @@ from ctrl_agents.heads.network import Network, UserNetwork, flat_gradient, own_r
 from ctrl_agents.learners.base import Learner, LearnerSpec
 from ctrl_agents.learners.networks.model import Model
 from ctrl_agents.targets.base import Batch, Units
-from ctrl_agents.targets.drift import NetworkDrift
 
 
 class NetworkLearner(Learner):

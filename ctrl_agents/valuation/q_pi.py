@@ -12,7 +12,7 @@ from torch import Tensor
 from ctrl_agents.core.spaces import env_actions
 from ctrl_agents.heads.actions import Quadratic
 from ctrl_agents.maths.residual import change_kappa
-from ctrl_agents.offline.estimates import Estimate
+from ctrl_agents.valuation.estimates import Estimate
 from ctrl_envs.actions import action_rows, all_actions
 from ctrl_envs.checks import Array, positive
 

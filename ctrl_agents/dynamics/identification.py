@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ctrl_agents.control.plant import Plant
-from ctrl_agents.control.predictor import Predictor, solve_normal
-from ctrl_agents.control.record import Record
 from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.dynamics.plant import Plant
+from ctrl_agents.dynamics.predictor import Predictor, solve_normal
+from ctrl_agents.dynamics.record import Record
 from ctrl_envs.checks import Array
 
 MAX_ORDER, MAX_SIGNALS = 5, 6  # the second for outputs and for inputs; beyond it, only the first order is tried

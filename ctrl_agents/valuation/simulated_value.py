@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import stdtrit
 
+from ctrl_agents.dynamics.simulator import PATHS, REPLICATE_PATHS, REPLICATES, Simulator, StatefulPolicy
 from ctrl_agents.errors import DivergenceError
 from ctrl_agents.maths.flexible import AFFINE, QUADRATIC
-from ctrl_agents.offline.simulator import PATHS, REPLICATE_PATHS, REPLICATES, Simulator, StatefulPolicy
 from ctrl_envs.checks import Array
 
 MOST_OUTSIDE, MOST_UNEXPLAINED = 0.3, 0.5

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 import scipy  # loads its slow submodules on first use
 
-from ctrl_agents.control.record import Record
+from ctrl_agents.dynamics.record import Record
 from ctrl_envs.checks import Array
 
 

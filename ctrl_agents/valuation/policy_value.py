@@ -17,15 +17,15 @@ from ctrl_agents.analysis.hyperparameters import filter_bank
 from ctrl_agents.core.options import Options
 from ctrl_agents.core.spaces import as_batch
 from ctrl_agents.data.transitions import Transitions, require_transitions
+from ctrl_agents.dynamics.simulator import Simulator, StatefulPolicy
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.heads.bases import lay_out
 from ctrl_agents.learners.linear.learner import LinearLearner
-from ctrl_agents.offline.estimates import LinearEstimate, NetworkEstimate
-from ctrl_agents.offline.given_policy import GivenPolicy
-from ctrl_agents.offline.q_pi import QPi
-from ctrl_agents.offline.simulated_value import SimulatedValue
-from ctrl_agents.offline.simulator import Simulator, StatefulPolicy
 from ctrl_agents.training.builder import Builder
+from ctrl_agents.valuation.estimates import LinearEstimate, NetworkEstimate
+from ctrl_agents.valuation.given_policy import GivenPolicy
+from ctrl_agents.valuation.q_pi import QPi
+from ctrl_agents.valuation.simulated_value import SimulatedValue
 from ctrl_envs.actions import all_actions
 from ctrl_envs.checks import Array, count, finite
 

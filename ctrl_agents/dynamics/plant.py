@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
-from ctrl_agents.control.predictor import Predictor
+from ctrl_agents.dynamics.predictor import Predictor
 from ctrl_envs.checks import Array
 
 # The poles of Padé's approximation of order 6 to exp(−s), one of each pair.

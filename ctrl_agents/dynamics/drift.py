@@ -15,8 +15,8 @@ from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.heads.mlp import MLP, FastMLP
 from ctrl_agents.heads.network import Adam
+from ctrl_agents.heads.units import Units
 from ctrl_agents.maths.regression import pseudo_inverse
-from ctrl_agents.targets.base import Units
 from ctrl_envs.checks import Array
 
 CHUNK = 4096

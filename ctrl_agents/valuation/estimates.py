@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.dynamics.affine_drift import AffineDrift
+from ctrl_agents.dynamics.simulator import UNBOUNDED
 from ctrl_agents.errors import DivergenceError
 from ctrl_agents.learners.base import Learner, LearnerSpec
 from ctrl_agents.learners.linear.learner import LinearLearner
 from ctrl_agents.learners.networks.q_network import FastQNetwork
 from ctrl_agents.maths.regression import pseudo_inverse
-from ctrl_agents.offline.given_policy import GivenPolicy
-from ctrl_agents.offline.simulator import UNBOUNDED
-from ctrl_agents.targets.affine_drift import AffineDrift
 from ctrl_agents.targets.derivative import DerivativeTarget
 from ctrl_agents.training.trainer import Trainer
+from ctrl_agents.valuation.given_policy import GivenPolicy
 from ctrl_envs.checks import Array
 
 MAX_BLOCKS, MIN_EPISODES = 200, 20

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.dynamics.drift import LinearDrift
 from ctrl_agents.maths.regression import monomial_table, monomials, polynomial_residuals, pseudo_inverse
-from ctrl_agents.targets.drift import LinearDrift
 from ctrl_envs.checks import Array
 
 MAX_TERMS = 500

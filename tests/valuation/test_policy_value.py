@@ -6,7 +6,7 @@ from gymnasium.spaces import Box, Discrete
 from benchmark_value import one_case
 from ctrl_agents import DataWarning, DivergenceError, PhiBEQ, SetPoints, Transitions, collect, policy_value
 from ctrl_agents.analysis.head_choice import is_linear_quadratic
-from ctrl_agents.offline.estimates import bootstrap_blocks
+from ctrl_agents.valuation.estimates import bootstrap_blocks
 from ctrl_envs import DoubleWellEnv, LQREnv, PendulumEnv, SDEEnv, Uniform
 from helpers import for_log, free_lqr, mirrored
 
@@ -149,7 +149,7 @@ def test_an_estimate_that_the_data_cannot_support_is_withheld(monkeypatch):
         data = collect(env, 3000, seed=0)
         level = wrong * data.reward_rate.min() / env.discount_rate
         monkeypatch.setattr(
-            "ctrl_agents.offline.q_pi.QPi.value", lambda self, rows, level=level: np.full(len(rows), level)
+            "ctrl_agents.valuation.q_pi.QPi.value", lambda self, rows, level=level: np.full(len(rows), level)
         )
         with pytest.warns(DataWarning, match=reason):
             valued(env, data, lambda s: (2 * (1 - s)).clip(-1, 1), head="mlp", steps=1)

@@ -1,0 +1,25 @@
+"""The type, the device and the unit of value that a head works in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctrl_envs.checks import Array
+
+
+@dataclass(frozen=True)
+class Units:
+    """A head's tensors, and its values: the user's value is `offset` + `scale` × the head's."""
+
+    offset: float
+    scale: float
+    like: Tensor  # carries the type and the device
+
+    def tensor(self, array: Array) -> Tensor:
+        dtype = self.like.dtype if array.dtype.kind == "f" else None
+        return torch.from_numpy(np.require(array, requirements=("C", "W"))).to(self.like.device, dtype)
+
+    def user_values(self, values: Tensor) -> Array:
+        return self.offset + self.scale * values.cpu().numpy().astype(np.float64)

@@ -2,8 +2,8 @@
 
 import copy
 import warnings
-from dataclasses import asdict
-from functools import partial
+from dataclasses import asdict, replace
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import gymnasium as gym
@@ -15,10 +15,11 @@ from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.control.check import LoopCheck
 from ctrl_agents.control.state_space import StateSpace
 from ctrl_agents.core import options as option_rules
-from ctrl_agents.core.devices import usable_device
+from ctrl_agents.core import storage
+from ctrl_agents.core.devices import in_own_modes, usable_device
 from ctrl_agents.core.env_info import AnyEnv, describe_problem, own_dt, require_same_spaces
 from ctrl_agents.core.options import Options
-from ctrl_agents.core.spaces import column_names
+from ctrl_agents.core.spaces import column_names, describe
 from ctrl_agents.core.storage import FilePath
 from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.columns import Columns
@@ -34,14 +35,18 @@ from ctrl_agents.policies.q_function import QFunction
 from ctrl_agents.targets.base import Target, Units
 from ctrl_agents.training import fitting, loop
 from ctrl_agents.training.builder import Builder
+from ctrl_agents.training.controllers import ControllerFitting
 from ctrl_agents.training.interaction import Interaction
 from ctrl_agents.training.logger import Logger
 from ctrl_agents.training.loop import Callbacks, Work
 from ctrl_agents.training.monitor import Monitor
 from ctrl_agents.training.online import OnlineLearning
-from ctrl_agents.training.progress import Progress
+from ctrl_agents.training.progress import Learned, Progress
 from ctrl_agents.training.schedule import Schedule
+from ctrl_agents.training.trainer import Trainer
 from ctrl_envs.checks import Array, count
+
+RUNNING = "failure", "latest", "labels"
 
 
 class Agent:
@@ -60,8 +65,8 @@ class Agent:
     uses_generator: ClassVar[bool] = False
     learner_class: ClassVar[type[NetworkLearner] | None] = None  # for networks; by default, by the options
     PARTS: ClassVar[frozenset[str]] = frozenset(
-        ["observation_space", "action_space", "dt", "seed", "device", "logger", "buffer"]
-        + ["_problem", "_rngs", "_builder", "_progress", "_q", "_acting", "_recorder", "_online", "_interaction"]
+        ["observation_space", "action_space", "dt", "seed", "device", "logger", "buffer", "_problem", "_rngs"]
+        + ["_builder", "_progress", "_q", "_acting", "_recorder", "_online", "_interaction"]
     )
 
     def __init__(
@@ -83,18 +88,33 @@ class Agent:
         self.device, self.logger = usable_device(device), Logger(log_dir)
         self._rngs = learning, playing, predicting = np.random.default_rng(self.seed).spawn(3)
         given, basis = option_rules.as_given(options, problem.discount_rate, own_network=network)
-        resolved = option_rules.resolve(given, self.action_space, self.dt, phibe=self.uses_generator)
-        self.check_options(resolved)
         algorithm = self.uses_generator, self.device, learning, self.make_target, type(self).learner_class
-        self._builder = Builder(given, resolved, self.action_space, self.dt, *algorithm, basis, network)
-        self.buffer = ReplayBuffer(resolved.buffer_size or 0, self.observation_space, self.action_space, self.dt)
-        schedule = Schedule(resolved.learning_starts or min(resolved.batch_size or 0, self.buffer.capacity))
+        self._builder = builder = Builder(given, self.action_space, self.dt, *algorithm, basis, network)
+        resolved = builder.options
+        self.check_options(resolved)
+        schedule = Schedule(resolved.learning_starts or min(resolved.batch_size or 1, resolved.buffer_size or 0))
         self._progress = progress = Progress(schedule, Columns(column_names(self.observation_space)))
         self._q = QFunction(self.observation_space, self.action_space, self.dt, progress)
-        self._acting = Acting(self._q, progress, playing, predicting)
-        self._recorder = Recorder(self.buffer, self.observation_space, self.action_space, problem.autoreset_mode)
-        self._online = OnlineLearning(self._builder, progress, self.buffer, self._recorder.episodes, problem.step_limit)
+        self._acting = Acting(self._q, progress, builder, playing, predicting)
+        if not resolved.tracking:  # which has a buffer and episodes only once it is asked to record
+            _ = self._online
         self._interaction = None if env is None else Interaction(env, playing)
+
+    @cached_property
+    def buffer(self) -> ReplayBuffer:
+        """The steps that were observed."""
+        size, progress = self._builder.options.buffer_size or 0, self._progress
+        buffer = ReplayBuffer(size, self.observation_space, self.action_space, self.dt)
+        buffer.names = partial(getattr, progress, "columns")
+        return buffer
+
+    @cached_property
+    def _recorder(self) -> Recorder:
+        return Recorder(self.buffer, self._problem)
+
+    @cached_property
+    def _online(self) -> OnlineLearning:
+        return OnlineLearning(self._builder, self._progress, self.buffer, self._recorder, self._problem.step_limit)
 
     # What differs between algorithms
 
@@ -111,13 +131,16 @@ class Agent:
 
     # Acting
 
+    @in_own_modes
     def act(self, obs: Any, deterministic: bool = False) -> Any:
         """An action that the env accepts, or a batch of them for a vector env. Explores unless deterministic.
 
+        A controller that has been checked explores only if `exploration` was set.
         With memory, each call is the next step of an episode, until `observe` sees it end or `reset` is called.
         """
         return self._acting.act(obs, deterministic)
 
+    @in_own_modes
     def predict(
         self,
         observation: Any,
@@ -134,14 +157,21 @@ class Agent:
         """
         return self._acting.predict(observation, state, episode_start, deterministic, dt)
 
-    def reset(self) -> None:
-        """Clear the memory that `act` keeps, as the end of an episode does."""
-        self._acting.reset()
+    def reset(self, *, action: Any = None) -> None:
+        """Clear the memory that `act` keeps, as the end of an episode does.
 
+        `action` is the input that the plant has now. A tracking controller then starts from it, with no bump.
+        """
+        self._acting.reset(action)
+        if "_recorder" in vars(self):
+            self._recorder.cut()
+
+    @in_own_modes
     def value(self, obs: Any, state: Any = None) -> Array:
         """V(s): (n,) for a batch, and a 0-d array for one observation. `state` is as for `predict`."""
         return self._q.value(obs, state)
 
+    @in_own_modes
     def q_values(self, obs: Any, action: Any = None, state: Any = None) -> Array:
         """Q(s, a). Without `action`, one column for each Discrete action.
 
@@ -172,6 +202,7 @@ class Agent:
         return self._progress.check
 
     @property
+    @in_own_modes
     def policy(self) -> Policy:
         """The greedy policy as it is now, as a `torch.nn.Module`."""
         return Policy(self._progress.trained(), self.dt)
@@ -198,9 +229,10 @@ class Agent:
         before = self._recorder.starting_rows(obs, next_obs, self._acting.copy_of(obs))
         self._online.take_kept_rows()
         step = self._recorder.record(before, action, reward, next_obs, terminated, truncated, info, dt)
-        self._acting.observed(step)
+        self._acting.observed(step, self._recorder.carries_on)
         self._progress.schedule.count(len(before), self.dt if step.dt is None else step.dt)
 
+    @in_own_modes
     def update(self) -> None:
         """Learn from the buffer. Does nothing until there is enough data.
 
@@ -214,6 +246,7 @@ class Agent:
         if taken:
             self._monitor().after_updates(taken)
 
+    @in_own_modes
     def learn(self, total_timesteps: int, callback: Callbacks = None, progress_bar: bool = False) -> Self:
         """Play `total_timesteps` more steps in the env, learning on the way.
 
@@ -234,6 +267,7 @@ class Agent:
             warnings.warn(message, DataWarning, stacklevel=2)
         return self
 
+    @in_own_modes
     def fit(
         self, data: Transitions, steps: int | None = None, callback: Callbacks = None, progress_bar: bool = False
     ) -> Self:
@@ -243,19 +277,39 @@ class Agent:
         """
         self._progress.require_healthy()
         data = self.read(data).warn_of_problems()
-        run = partial(self._run, callback, progress_bar)
-        fitting.Fitting(self._builder, self._progress, self._monitor(), run).fit(
-            data, None if steps is None else count("steps", steps)
-        )
+        steps, builder = None if steps is None else count("steps", steps), self._builder
+        task = fitting.Task(data, steps, self._progress.trainer, partial(self._run_fit, callback, progress_bar, data))
+        fit = ControllerFitting(builder, task).fit if ControllerFitting.applies(builder) else None
+        if learned := fit() if fit else fitting.plain_fit(builder, task):
+            self._progress.adopt(learned, data)
+            self._monitor().record_choices()
         return self
+
+    def _run_fit(
+        self,
+        callback: Callbacks,
+        progress_bar: bool,
+        data: Transitions,
+        trainer: Trainer,
+        steps: fitting.Steps,
+        total: int | None,
+        stands: bool,
+    ) -> bool:
+        """See `fitting.Task`."""
+        progress = self._progress
+        if stands:
+            progress.adopt(Learned(trainer), data)
+        with progress.failing_on_divergence() if stands else progress.showing(trainer, data):
+            return self._run(callback, progress_bar, self._monitor().counting(steps), total)
 
     def read(self, data: Transitions) -> Transitions:
         """`data` with its columns in this agent's order. Refuses data that does not fit, or is in other units."""
-        return fitting.read(data, self._progress, self.observation_space, self.action_space)
+        return fitting.read(data, self.columns, self._progress.learner, self.observation_space, self.action_space)
 
     def _monitor(self) -> Monitor:
         own = (lambda: self.settings), (lambda: self.exploration_rate)
-        return Monitor(self.logger, self._progress, self._recorder.episodes, *own)
+        episodes = self._recorder.episodes.metrics if "_recorder" in vars(self) else dict
+        return Monitor(self.logger, self._progress, episodes, *own)
 
     def _run(self, callback: Callbacks, progress_bar: bool, work: Work, total: int | None) -> bool:
         self.logger.start_clock(self.step)
@@ -308,8 +362,8 @@ class Agent:
         if name not in option_rules.NAMES or "_interaction" not in vars(self):
             super().__setattr__(name, value)
             return
-        value = self._builder.adjust(name, value)
-        setattr(self.options, name, getattr(self._builder.options, name) if value is None else value)
+        self._builder.adjust(name, value)
+        setattr(self.options, name, getattr(self._builder.options, name))
         self._progress.schedule.exploration_decays &= name != "exploration" or not self.num_updates
 
     @property
@@ -320,7 +374,7 @@ class Agent:
     @property
     def columns(self) -> Columns:
         """The names of the observations and actions, where a log or a Dict space gave them."""
-        return self._progress.columns
+        return self.buffer.columns if "buffer" in vars(self) else self._progress.columns
 
     @property
     def exploration_rate(self) -> float:
@@ -354,16 +408,77 @@ class Agent:
         continue exactly.
         """
         self._progress.require_healthy()
-        persistence.save(self, path, buffer=buffer)
+        storage.write(path, "agent", self._state(replay=buffer))
 
     @classmethod
     def load(cls, path: FilePath, env: AnyEnv | None = None, **arguments: Any) -> Self:
         """`ctrl_agents.load`, for a subclass of your own."""
         return persistence.load({cls.algorithm(): cls}, path, env, **arguments)
 
+    def _state(self, *, replay: bool) -> dict[str, Any]:
+        records = replay and "_recorder" in vars(self)
+        return {
+            "algorithm": self.algorithm(),
+            "observation_space": describe(self.observation_space),
+            "action_space": describe(self.action_space),
+            "arguments": {"dt": self.dt, "seed": self.seed, **asdict(self.options)},
+            "given": self._builder.given,
+            "network": self._builder.network is not None,
+            "env_dt": self._problem.env_dt,
+            "rngs": [rng.bit_generator.state for rng in self._rngs],
+            **self._progress.state(replay=replay),
+            "columns": asdict(self.columns),
+            "explorer": self._acting.explorer_state(),
+            "buffer": self.buffer.state() if records else None,
+            "filters": self._online.state() if records else None,
+            "episode": {"acting": self._acting.state(), "recorder": records and self._recorder.state()}
+            if replay
+            else None,
+            "env": self._interaction.state() if replay and self._interaction else None,
+        }
+
+    def _restore(self, state: dict[str, Any], *, keeps_env_dt: bool) -> None:
+        if keeps_env_dt:
+            self._problem = replace(self._problem, env_dt=state["env_dt"])
+        self._progress.restore(state, self._builder)
+        for rng, saved in zip(self._rngs, state["rngs"], strict=True):
+            rng.bit_generator.state = saved
+        self._acting.restore_explorer(state["explorer"])
+        if state["buffer"]:
+            self.buffer.restore(state["buffer"])
+            self._online.restore(state["filters"])
+        if episode := state["episode"]:
+            if episode["recorder"]:
+                self._recorder.restore(episode["recorder"])
+            self._acting.restore(episode["acting"], self._recorder.carries_on if episode["recorder"] else None)
+        if self._interaction:
+            self._interaction.restore(state["env"])
+        if running := state.get("running"):  # what a copy has, and a file has not
+            self._progress.failure, self.logger.latest, self.logger.labels = (running[k] for k in RUNNING)
+            if self._interaction:
+                self._interaction.seeded = running["seeded"]
+
+    def _reduced(self, env: AnyEnv | None) -> tuple[Any, ...]:
+        builder, logger = self._builder, self.logger
+        arguments = {"device": self.device, "log_dir": logger.folder, "network": builder.network}
+        running = dict(zip(RUNNING, (self._progress.failure, logger.latest, logger.labels), strict=True))
+        running["seeded"] = bool(self._interaction and self._interaction.seeded)
+        state = {**self._state(replay=True), "running": running}
+        own = {name: value for name, value in vars(self).items() if name not in self.PARTS}
+        given = arguments | ({"basis": builder.basis} if builder.basis else {})
+        return *persistence.reduced(type(self), state, env, given), own or None
+
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle or a copy goes the way of a file, so it shares no memory with the original."""
-        return persistence.reduced(self)
+        return self._reduced(None if persistence.has_workers(self.env) else self.env)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        env = persistence.copy_or_share(self.env, memo)
+        memo[id(env)] = env
+        rebuild, arguments, own = self._reduced(env)
+        memo[id(self)] = twin = rebuild(*copy.deepcopy(arguments, memo))
+        vars(twin).update(copy.deepcopy(own or {}, memo))
+        return twin
 
     def __copy__(self) -> Self:
         return copy.deepcopy(self, {id(self.env): self.env})

@@ -9,6 +9,7 @@ from gymnasium.spaces import flatdim
 
 from ctrl_agents.agent import Agent
 from ctrl_agents.core import storage
+from ctrl_agents.core.devices import in_own_modes
 from ctrl_agents.errors import UnsafeControllerError
 from ctrl_agents.heads.actions import Quadratic
 from ctrl_agents.heads.readouts import ArgMax
@@ -17,6 +18,7 @@ MAX_COUPLED_ACTIONS = 8
 PRECISIONS = {"float32": torch.float32, "float64": torch.float64}
 
 
+@in_own_modes
 def export_onnx(agent: Agent, path: storage.FilePath, precision: str = "float32", *, force: bool = False) -> None:
     """Write a model from `obs`, flat observations (batch, d), to `action`, as the env takes them.
 
@@ -29,9 +31,9 @@ def export_onnx(agent: Agent, path: storage.FilePath, precision: str = "float32"
     if precision not in PRECISIONS:
         raise ValueError(f"precision must be one of {list(PRECISIONS)}, got {precision!r}")
     for part in policy.modules():
-        if isinstance(part, ArgMax) and isinstance(part.actions, Quadratic):
+        if isinstance(part, ArgMax) and isinstance(actions := part.actions(), Quadratic):
             part.fixed_steps = True
-            if part.actions.m > MAX_COUPLED_ACTIONS:
+            if actions.m > MAX_COUPLED_ACTIONS:
                 raise ValueError(f"a quadratic head exports with at most {MAX_COUPLED_ACTIONS} actions: use actor=True")
     if not all(map(find_spec, ("onnx", "onnxscript"))):
         raise ImportError("exporting needs the extra 'onnx': pip install '.[onnx]'")
@@ -81,7 +83,7 @@ def described_matrices(agent: Agent) -> dict[str, Any]:
 
 
 def _require_passed(agent: Agent, force: bool) -> None:
-    if agent.check and not agent.check.passed and not force:
+    if agent.check and agent.check.unsafe and not force:
         raise UnsafeControllerError(f"{agent.check} To export it all the same, set force=True.", agent.check)
 
 

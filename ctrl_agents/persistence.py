@@ -1,93 +1,28 @@
-"""An agent as plain values and arrays, and back: for files, pickles and copies. docs/files.md has the format."""
+"""An agent's state in a file or a pickle, and back. Each part saves itself; docs/files.md has the format."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, replace
-from typing import Any, ClassVar, Protocol, TypeVar
+import copy
+import pickle
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol, TypeVar
 
-import gymnasium as gym
 import numpy as np
 import safetensors.numpy
-import torch
+from gymnasium.vector import AsyncVectorEnv
 
-from ctrl_agents.analysis.hyperparameters import Hyperparameters
-from ctrl_agents.control.check import LoopCheck
 from ctrl_agents.core import storage
-from ctrl_agents.core.env_info import AnyEnv, Problem, own_dt, require_same_spaces, with_keys_of
-from ctrl_agents.core.options import ADJUSTABLE, NAMES, Options
-from ctrl_agents.core.spaces import describe, rebuild
-from ctrl_agents.data.buffer import ReplayBuffer
-from ctrl_agents.data.columns import Columns
-from ctrl_agents.data.recorder import Recorder
-from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.policies.acting import Acting
-from ctrl_agents.training.builder import Builder
-from ctrl_agents.training.interaction import Interaction
-from ctrl_agents.training.logger import Logger
-from ctrl_agents.training.online import OnlineLearning
-from ctrl_agents.training.progress import Progress
-from ctrl_agents.training.schedule import Schedule
-from ctrl_envs.actions import ActionSpace
+from ctrl_agents.core.devices import in_own_modes
+from ctrl_agents.core.env_info import AnyEnv, own_dt, require_same_spaces, with_keys_of
+from ctrl_agents.core.migrations import upgraded
+from ctrl_agents.core.options import ADJUSTABLE, NAMES
+from ctrl_agents.core.spaces import rebuild
 
 
-class Saveable(Protocol):
-    """The parts of an agent."""
-
-    PARTS: ClassVar[frozenset[str]]
-    observation_space: gym.Space
-    action_space: ActionSpace
-    dt: float
-    seed: int
-    device: torch.device
-    logger: Logger
-    buffer: ReplayBuffer
-    _problem: Problem
-    _rngs: list[np.random.Generator]
-    _builder: Builder
-    _progress: Progress
-    _acting: Acting
-    _recorder: Recorder
-    _online: OnlineLearning
-    _interaction: Interaction | None
-
-    @classmethod
-    def algorithm(cls) -> str: ...
-
-    @property
-    def options(self) -> Options: ...
+class Restorable(Protocol):
+    def _restore(self, state: dict[str, Any], *, keeps_env_dt: bool) -> None: ...
 
 
-A = TypeVar("A", bound=Saveable)
+A = TypeVar("A", bound=Restorable)
 LOAD_ARGUMENTS = ("dt", "device", "log_dir", "basis", "network")
-
-
-def save(agent: Saveable, path: storage.FilePath, *, buffer: bool) -> None:
-    storage.write(path, "agent", _state(agent, replay=buffer))
-
-
-def _state(agent: Saveable, *, replay: bool) -> dict[str, Any]:
-    progress, interaction = agent._progress, agent._interaction
-    trainer = progress.trainer
-    return {
-        "algorithm": agent.algorithm(),
-        "observation_space": describe(agent.observation_space),
-        "action_space": describe(agent.action_space),
-        "arguments": {"dt": agent.dt, "seed": agent.seed, **asdict(agent.options)},
-        "given": agent._builder.given,
-        "network": agent._builder.network is not None,
-        "columns": asdict(progress.columns),
-        "check": progress.check and progress.check.state(),
-        "env_dt": agent._problem.env_dt,
-        "schedule": asdict(progress.schedule),
-        "rngs": [rng.bit_generator.state for rng in agent._rngs],
-        "explorer": agent._acting.explorer.state(),
-        "plan": trainer.learner.hyper.state() if trainer else None,
-        "trainer": trainer.state(replay=replay) if trainer else None,
-        "kept_rows": progress.kept_rows.columns() if progress.kept_rows else None,
-        "buffer": agent.buffer.state() if replay else None,
-        "filters": agent._online.state() if replay else None,
-        "episode": {"acting": agent._acting.state(), "recorder": agent._recorder.state()} if replay else None,
-        "env": interaction.state() if replay and interaction else None,
-    }
 
 
 def load(classes: Mapping[str, type[A]], path: storage.FilePath, env: AnyEnv | None, **arguments: Any) -> A:
@@ -106,8 +41,7 @@ def load(classes: Mapping[str, type[A]], path: storage.FilePath, env: AnyEnv | N
         if state["buffer"] and arguments.get("dt", state["arguments"]["dt"]) != state["arguments"]["dt"]:
             raise ValueError(f"its buffer holds steps of dt={state['arguments']['dt']}, so dt cannot change")
         kind = classes[state["algorithm"]]
-        agent = kind.__new__(kind)
-        _restore(agent, kind.__init__, state, env, arguments)
+        agent = _restored(kind, kind.__init__, state, env, arguments)
     for name, value in changes.items():
         setattr(agent, name, value)
     return agent
@@ -137,91 +71,41 @@ def _require_fit(state: dict[str, Any], env: AnyEnv, arguments: dict[str, Any]) 
         raise ValueError(f"the agent learned at dt={state['env_dt']}, but the env has {stated[0]}: pass dt=")
 
 
-def _restore(agent: Saveable, init: Any, state: dict[str, Any], env: AnyEnv | None, arguments: dict[str, Any]) -> None:
-    saved = state["arguments"]
-    spaces = {} if env is not None else {name: rebuild(state[name]) for name in ("observation_space", "action_space")}
-    # The stored options stand, whatever the defaults have become since.
-    options = (
-        {name: saved.get(name) for name in NAMES} if state["trainer"] else {"beta": saved["beta"], **state["given"]}
-    )
-    options["gamma"] = None
-    init(
-        agent,
-        env,
-        **{**spaces, "dt": saved["dt"], "seed": saved["seed"], **_constructible(options, state), **arguments},
-    )
-    builder, progress = agent._builder, agent._progress
-    builder.given = state["given"]
-    if state["trainer"]:
-        builder.options = Options(**options)
-        hyper = Hyperparameters.restored(state["plan"])
-        if agent.dt != saved["dt"]:
-            if hyper.observer:
-                raise ValueError(
-                    f"this controller was designed and checked for dt={saved['dt']}: fit one for {agent.dt}"
-                )
-            hyper.update_interval = max(agent.dt, min(hyper.update_interval, hyper.stride / 2))
-        progress.trainer = builder.restored(hyper, state["trainer"])
-        builder.options = replace(builder.options, memory=state["given"].get("memory"))  # "auto" holds for later fits
-    progress.schedule = Schedule(**state["schedule"])
-    progress.columns = Columns(**state["columns"]) if state["columns"] else progress.columns
-    progress.check = state["check"] and LoopCheck(**state["check"])
-    progress.kept_rows = state["kept_rows"] and Transitions.trusted(**state["kept_rows"])
-    if env is None and "dt" not in arguments:
-        agent._problem = replace(agent._problem, env_dt=state["env_dt"])
-    for rng, saved_rng in zip(agent._rngs, state["rngs"], strict=True):
-        rng.bit_generator.state = saved_rng
-    agent._acting.explorer.restore(state["explorer"])
-    if state["buffer"]:
-        agent.buffer.restore(state["buffer"])
-        agent._online.restore(state["filters"])
-    if state["episode"]:
-        agent._acting.restore(state["episode"]["acting"])
-        agent._recorder.restore(state["episode"]["recorder"])
-    if agent._interaction:
-        agent._interaction.restore(state["env"])
-
-
-def _constructible(options: dict[str, Any], state: dict[str, Any]) -> dict[str, Any]:
-    """Options that the constructor takes. It checks them, and refuses defaults that were filled in for no use."""
-    if options.get("tracking") or state["network"] or state["given"].get("memory") == "auto":
-        return {name: value for name, value in state["given"].items() if name != "gamma"} | {"beta": options["beta"]}
-    return options
-
-
-def reduced(agent: Saveable) -> tuple[Any, ...]:
-    """What pickle and copy need. The arrays travel as bytes: torch and joblib would share or map them otherwise."""
-    plain, arrays = storage.pack(_state(agent, replay=True))
-    builder, logger = agent._builder, agent.logger
-    arguments: dict[str, Any] = {"device": agent.device, "log_dir": logger.folder, "network": builder.network}
-    arguments |= {"basis": builder.basis} if builder.basis else {}
-    running: dict[str, Any] = {"failure": agent._progress.failure, "latest": logger.latest, "labels": logger.labels}
-    running["seeded"] = bool(agent._interaction and agent._interaction.seeded)
-    own = {name: value for name, value in vars(agent).items() if name not in agent.PARTS}
-    return (
-        _rebuilt,
-        (
-            type(agent),
-            plain,
-            safetensors.numpy.save(arrays),
-            agent._interaction and agent._interaction.env,
-            arguments,
-            running,
-        ),
-        own or None,
-    )
-
-
-def _rebuilt(
-    kind: type[A], plain: Any, content: bytes, env: Any, arguments: dict[str, Any], running: dict[str, Any]
+@in_own_modes
+def _restored(
+    kind: type[A], init: Callable[..., None], state: dict[str, Any], env: AnyEnv | None, arguments: dict[str, Any]
 ) -> A:
-    """A subclass's own constructor is not run again, as with any pickle."""
-    arrays, agent = safetensors.numpy.load(content), kind.__new__(kind)
-    init = next(vars(base)["__init__"] for base in kind.__mro__ if base.__module__ == "ctrl_agents.agent")
-    _restore(agent, init, storage.unpack(plain, lambda name: arrays[name].copy()), env, arguments)
-    agent._progress.failure, agent.logger.latest, agent.logger.labels = (
-        running[k] for k in ("failure", "latest", "labels")
-    )
-    if agent._interaction:
-        agent._interaction.seeded = running["seeded"]
+    saved, agent = state["arguments"], kind.__new__(kind)
+    spaces = {} if env is not None else {name: rebuild(state[name]) for name in ("observation_space", "action_space")}
+    options = {**state["given"], "gamma": None, "beta": saved["beta"]}  # a gamma holds for the dt that it was given at
+    init(agent, env, **{**spaces, "dt": saved["dt"], "seed": saved["seed"], **options, **arguments})
+    agent._restore(state, keeps_env_dt=env is None and "dt" not in arguments)
     return agent
+
+
+def reduced(kind: type, state: dict[str, Any], env: AnyEnv | None, arguments: dict[str, Any]) -> tuple[Any, Any]:
+    """What pickle and copy need. The arrays travel as bytes: torch and joblib would share or map them otherwise."""
+    plain, arrays = storage.pack(state)
+    return _rebuilt, (kind, plain, safetensors.numpy.save(arrays), env, arguments)
+
+
+def _rebuilt(kind: type[A], plain: Any, content: bytes, env: Any, arguments: dict[str, Any], running: Any = None) -> A:
+    """A subclass's own constructor is not run again, as with any pickle. One of version 2 brings `running` apart."""
+    arrays = safetensors.numpy.load(content)
+    init = next(vars(base)["__init__"] for base in kind.__mro__ if base.__module__ == "ctrl_agents.agent")
+    state = storage.unpack(plain, lambda name: arrays[name].copy())
+    state = upgraded("agent", 2, {**state, "running": running}) if running else state
+    return _restored(kind, init, state, env, arguments)
+
+
+def has_workers(env: AnyEnv | None) -> bool:
+    """Copying such an env would close the pipes to its processes."""
+    return env is not None and isinstance(env.unwrapped, AsyncVectorEnv)
+
+
+def copy_or_share(env: AnyEnv | None, memo: dict[int, Any]) -> AnyEnv | None:
+    """An env that holds processes, sockets or devices cannot be copied, so both agents get the same one."""
+    try:
+        return env if has_workers(env) else copy.deepcopy(env, memo)
+    except (TypeError, RuntimeError, pickle.PicklingError):
+        return env

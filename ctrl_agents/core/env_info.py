@@ -70,6 +70,18 @@ def step_limit(env: AnyEnv) -> float | None:
         return None
 
 
+def repeats(env: AnyEnv) -> float:
+    """How many steps of the innermost env make one of this."""
+    try:
+        return _of_each_copy(env, _repeats, "their repeats") or 1
+    except ValueError:
+        return 1
+
+
+def _repeats(env: Any) -> float | None:
+    return None if isinstance(env, VectorEnv) else list(_layers(env))[-1][1]
+
+
 def _layers(env: Any) -> Iterator[tuple[Any, int]]:
     """Each wrapper from the outside in, then the env itself, with how many of its steps make one of `env`."""
     repeats = 1
@@ -173,6 +185,7 @@ class Problem:
     autoreset_mode: AutoresetMode
     discount_rate: float | None
     step_limit: float | None
+    repeats: float
 
 
 def describe_problem(
@@ -188,4 +201,5 @@ def describe_problem(
     dt = positive("dt", dt)
     observation_width(observation_space)  # refuses an unsupported space
     stated, beta, limit = (None, None, None) if env is None else (own_dt(env), discount_rate(env), step_limit(env))
-    return Problem(observation_space, supported(action_space), dt, stated or dt, autoreset_mode(env), beta, limit)
+    mode, inner = autoreset_mode(env), 1 if env is None else repeats(env)
+    return Problem(observation_space, supported(action_space), dt, stated or dt, mode, beta, limit, inner)

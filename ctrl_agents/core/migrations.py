@@ -34,8 +34,18 @@ def _agent_to_2(state: State) -> None:
         buffer["ahead"] = np.append(joined, False)[: len(buffer["obs"])]
 
 
+def _agent_to_3(state: State) -> None:
+    """Version 2 left the form to be inferred from the options."""
+    if hyper := state["plan"]:
+        arguments = state["arguments"]
+        network = "actor" if arguments.get("actor") or hyper.get("soft_actor") else "q_network"
+        hyper["form"] = "tracking" if hyper["observer"] else "linear" if arguments["head"] == "linear" else network
+        if hyper["observer"]:  # it did not record whether the operator had moved them, and keeping them is the safer
+            hyper["observer"]["assigned"] = True
+
+
 # For each format, the step from each version to the next. One that only gained optional keys needs none.
-STEPS: dict[str, dict[int, Callable[[State], None]]] = {"agent": {1: _agent_to_2}}
+STEPS: dict[str, dict[int, Callable[[State], None]]] = {"agent": {1: _agent_to_2, 2: _agent_to_3}}
 
 
 def upgraded(kind: str, version: int, state: State) -> State:

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -15,6 +15,7 @@ MAX_ROWS = 50_000_000
 MAX_WIDTH = 8192
 
 CHOICES: dict[str, tuple[Any, ...]] = {
+    "form": ("linear", "q_network", "actor", "tracking"),
     "head": ("mlp", "linear", "auto"),
     "max_handling": ("exact", "softmax", "finite_difference"),
     "difference": ("flow", "coordinate"),
@@ -33,8 +34,14 @@ COUNTS = ("batch_size", "degree", "features", "buffer_size", "learning_starts")
 PHIBE_ONLY = ("diffusion", "order", "difference", "fd_step", "tau", "tracking", "speed")
 MLP_ONLY = ("hidden_sizes", "target_rate", "double_q", "twin_q", "conservative", "actor", "behavior_cloning")
 LINEAR_ONLY = ("basis", "degree", "features")
-# The soft actor has no use for these, so giving one keeps Q quadratic in the action.
 QUADRATIC_ONLY = ("max_handling", "difference", "fd_step", "diffusion", "order", "double_q", "twin_q", "conservative")
+NO_CHANGE = {"order": 1, "diffusion": "centered", "double_q": False, "conservative": 0}  # naming these asks for nothing
+OF_FORM: dict[str, dict[str, Any]] = {
+    "linear": {"head": "linear", "tracking": False},
+    "q_network": {"head": "mlp", "actor": False},
+    "actor": {"head": "mlp", "actor": True},
+    "tracking": {"tracking": True},
+}
 # These can change while an agent learns. The others shape what it has learned so far.
 ADJUSTABLE = ("learning_rate", "exploration", "target_rate", "update_interval", "batch_size")
 MAX_SPEED = 10
@@ -75,6 +82,7 @@ class Options:
     tracking: bool | None = None
     speed: float | None = None
     force: bool | None = None
+    form: str | None = None
 
     @property
     def takes_derivatives(self) -> bool:
@@ -98,12 +106,21 @@ def as_given(options: dict[str, Any], discount_rate: float | None, own_network: 
         name: checked(name, value) for name, value in {**options, **({"basis": "custom"} if basis else {})}.items()
     }
     given = {name: value for name, value in given.items() if value is not None}
+    for name, value in OF_FORM.get(given.get("form", ""), {}).items():
+        if given.get(name, value) not in (value, "auto"):
+            raise ValueError(f"form={given['form']!r} cannot go with {name}={given[name]!r}")
+        given[name] = value
     if own_network is not None:
         if not callable(own_network) or hasattr(own_network, "state_dict") and not isinstance(own_network, type):
             raise ValueError("network must be a callable (inputs, outputs) -> torch.nn.Module, not a module itself")
         if given.get("head") == "linear" or {"hidden_sizes", "basis", "tracking"} & {k for k in given if given[k]}:
             raise ValueError("network takes the place of hidden_sizes, and cannot go with a linear head")
     return given if "gamma" in given or not discount_rate else {"beta": discount_rate, **given}, basis
+
+
+def shaping_q(given: Mapping[str, Any]) -> list[str]:
+    """The options among these that only a Q with a max in closed form has a use for."""
+    return [name for name in QUADRATIC_ONLY if given.get(name) not in (None, NO_CHANGE.get(name))]
 
 
 def resolve(given: dict[str, Any], action_space: ActionSpace, dt: float, *, phibe: bool) -> Options:
@@ -129,7 +146,8 @@ def resolve(given: dict[str, Any], action_space: ActionSpace, dt: float, *, phib
         _refuse(options, ["temperature"], "max_handling='softmax'")
     if options.actor and options.max_handling == "softmax":
         raise ValueError("actor=True cannot go with max_handling='softmax': the actor takes the max's place")
-    options = _filled(options, batch_size=256, buffer_size=1_000_000, exploration=0.05)
+    options = _filled(options, buffer_size=1_000_000)
+    options = options if options.tracking else _filled(options, batch_size=256, exploration=0.05)
     if (options.learning_starts or 0) > (options.buffer_size or 0):
         raise ValueError("learning_starts cannot exceed buffer_size")
     return options

@@ -1,15 +1,18 @@
 """A ring of the most recent transitions."""
 
 import math
+from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from ctrl_agents.core.options import MAX_ROWS
-from ctrl_agents.core.spaces import observation_width
+from ctrl_agents.core.spaces import column_names, observation_width
 from ctrl_agents.core.storage import FilePath
-from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.data.columns import Columns
+from ctrl_agents.data.transitions import Transitions, require_transitions
 from ctrl_envs.actions import supported
 from ctrl_envs.checks import Array, count, positive
 
@@ -47,6 +50,13 @@ class ReplayBuffer:
             "ahead": np.empty(0, np.uint16),  # see `Links`; "dt" joins these once a step has another length
         }
         self.added = 0
+        self.names: Callable[[], Columns] | None = None  # gives an agent's own, which then decide the order
+        self._names = Columns(column_names(observation_space))
+
+    @property
+    def columns(self) -> Columns:
+        """The names of the columns: the agent's, or else those of the first log that was added."""
+        return self.names().with_defaults(self._names) if self.names else self._names
 
     def __len__(self) -> int:
         return min(self.added, self.capacity)
@@ -57,12 +67,18 @@ class ReplayBuffer:
         return sum(column.nbytes for column in self._columns.values())
 
     def extend(self, data: Transitions) -> None:
-        """Add transitions, each with its own `dt`. If any does not fit the spaces, none is added."""
-        data = data.for_spaces(self._observation_space, self._action_space)
+        """Add transitions, each with its own `dt`. If any does not fit the spaces, none is added.
+
+        Named columns are put in the buffer's own order.
+        """
+        data = self.columns.arrange(require_transitions(data).in_order()).for_spaces(
+            self._observation_space, self._action_space
+        )
         if not 1 / FAR_RATE < (usual := float(np.median(data.dt))) / self.dt < FAR_RATE:
             raise ValueError(
                 f"the data's dt, {usual:g}, differs too much from the buffer's, {self.dt:g}: check its unit"
             )
+        self._names = self.columns.completed(data)
         self.write(
             data.obs, data.action, data.reward_rate, data.next_obs, data.terminated, data.links.ahead, dt=data.dt
         )
@@ -89,6 +105,11 @@ class ReplayBuffer:
         if later - earlier <= MAX_LINK and earlier >= self.added - self.capacity:
             self._columns["ahead"][earlier % self.capacity] = later - earlier
 
+    def largest_recent_step(self, rows: int) -> Array:
+        """Of each observation, over the last so many rows."""
+        recent = np.arange(self.added - min(rows, len(self)), self.added) % self.capacity
+        return np.abs(self._columns["next_obs"][recent] - self._columns["obs"][recent]).max(axis=0, initial=0)
+
     def _reserve(self, rows: int) -> None:
         if rows > (room := len(self._columns["obs"])):
             size = min(self.capacity, max(rows, 2 * room, 1024))
@@ -105,17 +126,18 @@ class ReplayBuffer:
         """A copy of the rows, oldest first."""
         if not self.added:
             raise ValueError("the buffer is empty")
-        return self.view()[np.arange(self.added - len(self), self.added) % self.capacity]
+        rows = self.view().numbered()[np.arange(self.added - len(self), self.added) % self.capacity]
+        return rows.with_columns(source=self.columns.source(len(rows)))
 
     def save(self, path: FilePath) -> None:
         """Write the rows, oldest first. `extend(Transitions.from_file(path))` reads them back."""
         self.transitions().save(path)
 
     def state(self) -> dict[str, Any]:
-        return {"added": self.added, **self._filled()}
+        return {"added": self.added, "names": asdict(self._names), **self._filled()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.added = state["added"]
+        self.added, self._names = state["added"], Columns(**state["names"]) if "names" in state else self._names
         if "dt" in state:
             self._columns["dt"] = np.empty(0)
         self._reserve(len(self))

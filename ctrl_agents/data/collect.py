@@ -6,10 +6,10 @@ from collections.abc import Callable
 import gymnasium as gym
 import numpy as np
 
-from ctrl_agents.core.env_info import plain_sde_env, read_dt
+from ctrl_agents.core.env_info import plain_sde_env, read_dt, repeats
 from ctrl_agents.core.spaces import env_actions, observation_rows
 from ctrl_agents.data.buffer import ReplayBuffer
-from ctrl_agents.data.recorder import step_intervals
+from ctrl_agents.data.intervals import Intervals
 from ctrl_agents.data.transitions import Transitions
 from ctrl_envs import Behaviour, SDEEnv, Uniform
 from ctrl_envs.actions import action_rows, supported
@@ -48,7 +48,7 @@ def collect(
     hold, space, batched = count("hold", hold), supported(env.action_space), plain_sde_env(env)
     dt = read_dt(env) if dt is None else dt
     store = ReplayBuffer(count("n", n), env.observation_space, space, dt)
-    rng = np.random.default_rng(seed)
+    rng, intervals = np.random.default_rng(seed), Intervals(store.dt, repeats(env))
     behaviour = Uniform() if policy is None else policy
 
     def begin() -> Actor:
@@ -63,12 +63,14 @@ def collect(
         raise ValueError(f"dt={dt} differs from the env's own, {batched.dt}: give dt to the env instead")
     while (missing := store.capacity - len(store)) > 0:
         if batched is None:
-            _run_episode(env, store, begin(), hold, rng)
+            _run_episode(env, store, begin(), hold, rng, intervals)
             continue
         length = int(min(batched.episode_steps(), missing)) if trajectories else hold
         starts = batched.sample_states(math.ceil(min(missing, CHUNK) / length), rng, start=bool(trajectories))
-        store.write(*(rows[:missing] for rows in _run_together(batched, starts, length, begin(), hold, rng)))
-    data = store.view().with_columns(ahead=None)  # the order of the rows shows the trajectories
+        columns = [rows[:missing] for rows in _run_together(batched, starts, length, begin(), hold, rng)]
+        columns[-1][-1] = False
+        store.write(*columns)
+    data = store.view()
     if buffer is not None:
         buffer.extend(data)
     return data
@@ -90,10 +92,13 @@ def _run_together(
             break
         state, obs = np.where(alive[:, None], following, state), next_obs
     *columns, kept = (np.stack(rows, axis=1).reshape(-1, *rows[0].shape[1:]) for rows in zip(*steps, strict=True))
+    columns.append(np.append(kept[1:], False) & (np.arange(1, len(kept) + 1) % len(steps) > 0))
     return columns if kept.all() else [rows[kept] for rows in columns]
 
 
-def _run_episode(env: gym.Env, store: ReplayBuffer, actor: Actor, hold: int, rng: np.random.Generator) -> None:
+def _run_episode(
+    env: gym.Env, store: ReplayBuffer, actor: Actor, hold: int, rng: np.random.Generator, intervals: Intervals
+) -> None:
     space = supported(env.action_space)
     obs, _ = observation_rows(env.observation_space, env.reset(seed=int(rng.integers(2**31)))[0])
     for step in range(store.capacity - len(store)):
@@ -101,9 +106,11 @@ def _run_episode(env: gym.Env, store: ReplayBuffer, actor: Actor, hold: int, rng
             action = actor(obs)
         seen, reward, terminated, truncated, info = env.step(env_actions(space, action)[0])
         next_obs, _ = observation_rows(env.observation_space, seen)
-        dt = step_intervals(None, info, np.ones(1, bool), store.dt)
+        dt = intervals(None, info, np.ones(1, bool))
         rate = finite("reward", reward).reshape(1) / (store.dt if dt is None else dt)
         store.write(obs, action, rate, next_obs, np.array([terminated]), dt=dt)
+        if step:
+            store.link(store.added - 2, store.added - 1)
         if terminated or truncated:
             return
         obs = next_obs

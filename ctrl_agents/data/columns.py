@@ -9,6 +9,7 @@ import numpy as np
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.logs.names import candidates
+from ctrl_agents.logs.source import Source
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,13 @@ class Columns:
         names = self.obs or source.obs_names, self.action or source.action_names
         return type(self)(names[0] or None, names[1] or None, self.choices or source.choices)
 
+    def with_defaults(self, other: "Columns") -> Self:
+        return type(self)(self.obs or other.obs, self.action or other.action, self.choices or other.choices)
+
+    def source(self, rows: int) -> Source | None:
+        """What names that many rows in this order."""
+        return Source(self.obs or [], self.action or [], rows, {}, choices=self.choices) if self.obs else None
+
     def arrange(self, data: Transitions) -> Transitions:
         """The same rows, with their columns in this order."""
         if not (source := data.source):
@@ -36,6 +44,9 @@ class Columns:
             changes |= {"obs": data.obs[:, obs], "next_obs": data.next_obs[:, obs]}
         if action:
             changes["action"] = data.action[:, action]
+        if (obs or action) and (function := data.reward_function):
+            back = [np.argsort(order) if order else slice(None) for order in (obs, action)]
+            changes["reward_function"] = lambda s, a: function(s[:, back[0]], a[:, back[1]])
         if self.choices and source.choices and self.choices != source.choices:
             if unknown := set(source.choices) - set(self.choices):
                 raise ValueError(f"the log has the actions {sorted(unknown)}, but the agent knows only {self.choices}")

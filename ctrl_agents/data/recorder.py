@@ -1,18 +1,21 @@
 """From the results of `env.step` to rows of a buffer."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
+from ctrl_agents.core.env_info import Problem
 from ctrl_agents.core.spaces import observation_rows, share_memory
 from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.episodes import Episodes
+from ctrl_agents.data.intervals import Intervals, of_copy
 from ctrl_agents.data.transitions import flags
-from ctrl_envs.actions import ActionSpace, action_rows
+from ctrl_envs.actions import action_rows
 from ctrl_envs.checks import Array, finite
+
+RECENT = 200  # rows
+MOST_LEAPS = 0.2  # beyond this share of far starts the rows are independent, and a near one is chance
 
 
 class Step(NamedTuple):
@@ -30,13 +33,30 @@ class Step(NamedTuple):
 class Recorder:
     """Checks steps of a single or vector env, and stores those that are true transitions."""
 
-    def __init__(
-        self, buffer: ReplayBuffer, observation_space: gym.Space, action_space: ActionSpace, mode: AutoresetMode
-    ) -> None:
-        self._buffer, self.mode = buffer, mode
-        self._observation_space, self._action_space = observation_space, action_space
+    def __init__(self, buffer: ReplayBuffer, problem: Problem) -> None:
+        self._buffer, self.mode = buffer, problem.autoreset_mode
+        self._observation_space, self._action_space = problem.observation_space, problem.action_space
+        self._intervals = Intervals(buffer.dt, problem.repeats)
+        self._is_cut, self._leaps = False, 0.0  # the second is the recent share of starts that were far away
         self.episodes = Episodes()
         self._last: Step | None = None
+
+    @property
+    def copies(self) -> int:
+        """Of the env, in the last step."""
+        return len(self._last.row) if self._last else 1
+
+    def cut(self) -> None:
+        """The next step begins an episode."""
+        self._is_cut = True
+
+    def carries_on(self, ended_at: Array, obs: Array) -> Array:
+        """Whether each row starts where the last ended. Reading a sensor again changes it by no more than steps do."""
+        return (ended_at == obs).all(axis=1) | (self._is_near(ended_at, obs) & (self._leaps < MOST_LEAPS))
+
+    def _is_near(self, ended_at: Array, obs: Array) -> Array:
+        largest = self._buffer.largest_recent_step(RECENT + len(obs))
+        return np.asarray((np.abs(obs - ended_at) <= 2 * largest + 1e-6 * np.abs(obs)).all(axis=1))
 
     def starting_rows(self, obs: Any, next_obs: Any, acted_on: Array | None) -> Array:
         """`obs` as rows. If the env has since overwritten its array, the copy that was taken before."""
@@ -82,7 +102,12 @@ class Recorder:
             # A caller who reset the env in between starts from somewhere else, and that step is real.
             real = ~(last.ended & joins)
             row = buffer.added + np.cumsum(real) - 1
-        dt = step_intervals(dt, info, real, buffer.dt)
+        dt = self._intervals(dt, info, real)
+        if self._is_cut:
+            joins[:], self._is_cut = False, False
+        elif last and not (joins | last.ended).all():
+            self._leaps += 0.05 * (1 - self._is_near(last.next_obs, before)[~last.ended].mean() - self._leaps)
+            joins = self.carries_on(last.next_obs, before)
         columns = before, action, amount / (buffer.dt if dt is None else dt), after, stopped
         kept = real if self.mode is AutoresetMode.NEXT_STEP else slice(None)
         buffer.write(*(rows[kept] for rows in columns), dt=None if dt is None else dt[kept])
@@ -96,7 +121,7 @@ class Recorder:
 
     def _use_final_observations(self, after: Array, ended: Array, info: Any) -> None:
         for copy in np.flatnonzero(ended).tolist():
-            if (final := _of_copy(info, "final_obs", copy)) is None:
+            if (final := of_copy(info, "final_obs", copy)) is None:
                 raise ValueError(
                     "with same-step autoreset, next_obs already belongs to the next episode: pass info, "
                     "which holds the true one"
@@ -104,43 +129,14 @@ class Recorder:
             after[copy] = observation_rows(self._observation_space, final, "final_obs")[0]
 
     def state(self) -> dict[str, Any]:
-        return {"episodes": self.episodes.state(), "last": self._last and self._last._asdict()}
+        own = {"cut": self._is_cut, "leaps": self._leaps, "intervals": self._intervals.state()}
+        return {"episodes": self.episodes.state(), "last": self._last and self._last._asdict(), **own}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.episodes.restore(state["episodes"])
         self._last = state["last"] and Step(**state["last"])
-
-
-def step_intervals(dt: Any, info: Any, real: Array, usual: float) -> Array | None:
-    """The length of each copy's step, from `dt` or else from `info`. None if neither states it."""
-    if dt is None:
-        if not info or (isinstance(info, Mapping) and "dt" not in info and "final_info" not in info):
-            return None
-        if len(real) == 1 and isinstance(info, dict) and type(own := info.get("dt")) is float and 0 < own < np.inf:
-            return np.array([own])  # a single env, spared the rest on every step
-        stated = [_stated_dt(info, copy) for copy in range(len(real))]
-        dt = [usual if each is None else each for each in stated]
-    lengths = finite("dt", dt).reshape(-1)
-    if len(lengths) not in (1, len(real)) or (lengths := np.where(real, lengths, usual)).min() <= 0:
-        raise ValueError(f"dt must be > 0, with one number for the step or for each copy of the env; got {dt!r}")
-    return lengths
-
-
-def _stated_dt(info: Any, copy: int) -> Any:
-    """After a same-step reset, the step's own info has moved to "final_info"."""
-    own = info if isinstance(info, Mapping) else info[copy]
-    final = own.get("final_info")
-    stated = _of_copy(final, "dt", copy) if isinstance(final, Mapping) else None
-    return _of_copy(info, "dt", copy) if stated is None else stated
-
-
-def _of_copy(info: Any, key: str, copy: int) -> Any:
-    """One copy's entry in a single env's info, in a vector env's dict of arrays, or in its list of dicts."""
-    if not isinstance(info, Mapping):
-        return info[copy].get(key) if info else None
-    if key not in info or (f"_{key}" in info and not info[f"_{key}"][copy]):
-        return None
-    return info[key] if np.isscalar(info[key]) or getattr(info[key], "ndim", 1) == 0 else info[key][copy]
+        self._is_cut, self._leaps = state.get("cut", False), state.get("leaps", 0.0)
+        self._intervals.restore(state.get("intervals", [0, 0.0]))
 
 
 def _step_flags(name: str, value: Any, n: int) -> Array:

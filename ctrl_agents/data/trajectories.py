@@ -13,6 +13,27 @@ class Links(NamedTuple):
 
     ahead: Array
 
+    @classmethod
+    def of_serials(cls, serial: Array) -> "Links":
+        """A row is followed by the one whose serial number is one higher, wherever that lies."""
+        if ((steps := np.diff(serial)) > 0).all():
+            return cls(np.append(steps == 1, False)[: len(serial)].view(np.uint8))
+        order = np.argsort(serial, kind="stable")
+        after = order[np.searchsorted(serial[order], serial + 1).clip(max=len(serial) - 1)]
+        return cls(np.where(serial[after] == serial + 1, (after - np.arange(len(serial))) % len(serial), 0))
+
+    def serials(self) -> Array:
+        """Numbers that rise by one along a trajectory, and by more from one trajectory to another."""
+        n, linked = len(self.ahead), np.flatnonzero(self.ahead)
+        if self.ahead.max(initial=0) <= 1 and not self.ahead[-1:].any():
+            return np.arange(n) + np.r_[0, np.cumsum(self.ahead[:-1] == 0)]
+        first, age = np.arange(n), np.zeros(n, np.int64)
+        first[self.following(linked)], age[self.following(linked)] = linked, 1
+        for _ in range(n.bit_length()):  # each pass doubles how far back a row has looked
+            age, first = age + age[first], first[first]
+        room = np.bincount(first, minlength=n) + 1
+        return (room.cumsum() - room)[first] + age
+
     def following(self, index: Array) -> Array:
         """The row after each of `index`, or −1 where there is none. −1 stays −1."""
         ahead = self.ahead[index]

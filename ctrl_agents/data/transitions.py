@@ -35,12 +35,14 @@ class Transitions:
         dt: A number, or one per row.
         terminated: True where the episode ended for good, so that nothing more is earned. A time limit is
             not a termination.
-
-    Rows of one trajectory should be in order: a row continues the one before if it starts where that ended.
+        episode: A label for each row. Rows with the same label are one trajectory, in their order, wherever they
+            lie. Without it, a row continues the one before if it starts exactly where that ended.
     """
 
     source: Source | None = None
-    ahead: Array | None = None  # a buffer's own record of its trajectories
+    serial: Array | None = None  # see `Links.serials`; it goes with a row into any selection, and into a file
+    ahead: Array | None = None  # in place of that, a buffer's own links
+    reward_function: Callable[[Array, Array], Array] | None = None  # what gave the rates; no file holds it
 
     def __init__(
         self,
@@ -50,6 +52,7 @@ class Transitions:
         next_obs: ArrayLike,
         dt: ArrayLike,
         terminated: ArrayLike | None = None,
+        episode: ArrayLike | None = None,
     ) -> None:
         n = len(obs) if isinstance(obs, Sized) and getattr(obs, "shape", None) != () else 0
         if not 0 < n <= MAX_ROWS:
@@ -70,6 +73,8 @@ class Transitions:
             if self.dt.min() <= 0:
                 raise ValueError(f"dt must be > 0, got {self.dt.min()} in row {self.dt.argmin()}")
         self.terminated = np.zeros(n, bool) if terminated is None else flags("terminated", terminated, n)
+        if episode is not None:
+            self.serial = _serials(np.asarray(episode), self.terminated)
 
     @classmethod
     def from_file(cls, path: storage.FilePath, **columns: Any) -> Self:
@@ -106,19 +111,28 @@ class Transitions:
     @classmethod
     def _from_log(cls, logged: Logged) -> Self:
         data = cls.trusted(**logged.columns) if logged.paired else cls(**logged.columns)
-        data.source = logged.source
+        data.source, data.reward_function = logged.source, logged.reward_function
         return data.warn_of_problems()
 
     def save(self, path: storage.FilePath) -> None:
-        storage.write(path, "transitions", {**self.columns(), "source": self.source and asdict(self.source)})
+        storage.write(path, "transitions", self.state())
 
     @classmethod
     def load(cls, path: storage.FilePath) -> Self:
         state = storage.read(path, "transitions")
         with storage.blaming(path):
-            data = cls(*(state[name] for name in COLUMNS))
-            data.source = state["source"] and Source(**state["source"])
-        return data
+            return cls.restored({**state, **cls(*(state[name] for name in COLUMNS)).columns()})
+
+    def state(self) -> dict[str, Any]:
+        serial = self.serial if self.ahead is None else self.links.serials()
+        return {**self.columns(), "serial": serial, "source": self.source and asdict(self.source)}
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> Self:
+        serial, source = state.get("serial"), state.get("source")
+        if serial is not None and (serial.shape != (len(state["obs"]),) or serial.dtype.kind != "i"):
+            raise ValueError("damaged: its rows and their serial numbers do not match")
+        return cls.trusted(**{name: state[name] for name in COLUMNS}, serial=serial, source=source and Source(**source))
 
     def names(self) -> tuple[list[str], list[str]]:
         """Of the states and of the actions."""
@@ -127,6 +141,16 @@ class Transitions:
             obs or [f"obs[{i}]" for i in range(self.obs.shape[1])],
             action or [f"action[{j}]" for j in range(self.action[0].size)],
         )
+
+    @property
+    def stated_disturbances(self) -> Array:
+        """For each observation, whether the log was read with it among the `disturbances`."""
+        return np.isin(self.names()[0], self.source.disturbances if self.source else [])
+
+    @property
+    def in_seconds(self) -> bool:
+        """Whether the unit of time is known."""
+        return bool(self.source and self.source.in_seconds)
 
     def problems(self) -> list[str]:
         """Reasons to doubt that a policy can be learned from this data."""
@@ -144,7 +168,24 @@ class Transitions:
 
     @cached_property
     def links(self) -> Links:
-        return Links(np.append(self.continues(), False).view(np.uint8) if self.ahead is None else self.ahead)
+        if self.ahead is not None:
+            return Links(self.ahead)
+        if self.serial is not None:
+            return Links.of_serials(self.serial)
+        joins = (self.next_obs[:-1] == self.obs[1:]).all(axis=1) & ~self.terminated[:-1]
+        return Links(np.append(joins, False).view(np.uint8))
+
+    def numbered(self) -> Self:
+        """The same rows, each carrying its place in its trajectory."""
+        return self.with_columns(serial=self.links.serials(), ahead=None)
+
+    def in_order(self) -> Self:
+        """With the rows of each trajectory side by side."""
+        if self.links.ahead.max(initial=0) <= 1 and not self.links.ahead[-1:].any():
+            return self
+        data = self if self.ahead is None else self.numbered()
+        assert data.serial is not None
+        return data[np.argsort(data.serial, kind="stable")]
 
     @cached_property
     def noise(self) -> Array:
@@ -158,12 +199,15 @@ class Transitions:
         source = replace(
             source, set_points=reward.resolved(self.obs, action) if isinstance(reward, SetPoints) else None
         )
-        return self.with_columns(reward_rate=computed_reward(reward, self.obs.copy(), action), source=source)
+        rate, known = computed_reward(reward, self.obs.copy(), action), None if source.set_points else reward
+        return self.with_columns(reward_rate=rate, source=source, reward_function=known)
 
     def subsampled(self, steps: int, *, average_actions: bool = True) -> Self:
         """With every `steps` rows of a trajectory merged into one, as `subsample` does for a file."""
         from ctrl_agents.logs import pairing
 
+        if (ordered := self.in_order()) is not self:
+            return ordered.subsampled(steps, average_actions=average_actions)
         start = np.arange(len(self)) + np.r_[0, np.cumsum(~self.continues())]  # as if the log had a row for each state
         row_of, ended = np.zeros(start[-1] + 2, int), np.zeros(start[-1] + 2, bool)
         row_of[start], ended[start + 1] = np.arange(len(self)), self.terminated
@@ -177,6 +221,7 @@ class Transitions:
             "terminated": self.terminated[last],
             "dt": pairs.dt,
             "reward_rate": rate,
+            "serial": pairs.serials(),
         }
         return self[row_of[pairs.start]].with_columns(
             action=action.reshape(-1, *self.action.shape[1:]).astype(self.action.dtype), **columns
@@ -184,7 +229,8 @@ class Transitions:
 
     def with_columns(self, **changes: Any) -> Self:
         """The same rows with some columns replaced by valid ones, without a copy."""
-        return self.trusted(**{**self.columns(), "source": self.source, "ahead": self.ahead, **changes})
+        kept = {"source": self.source, "ahead": self.ahead, "serial": self.serial}
+        return self.trusted(**{**self.columns(), **kept, "reward_function": self.reward_function, **changes})
 
     @classmethod
     def trusted(cls, **columns: Any) -> Self:
@@ -206,7 +252,9 @@ class Transitions:
             if index.ndim != 1:
                 raise TypeError("select rows with a slice, a mask or an array of positions")
             index = np.flatnonzero(index) if index.dtype == bool else index
-        return self.trusted(source=self.source, **{name: _take(rows, index) for name, rows in self.columns().items()})
+        columns = self.columns() if self.serial is None else {**self.columns(), "serial": self.serial}
+        taken = {name: _take(rows, index) for name, rows in columns.items()}
+        return self.trusted(source=self.source, reward_function=self.reward_function, **taken)
 
     def __repr__(self) -> str:
         return f"Transitions({len(self):,} rows, {self.obs.shape[1]} states)"
@@ -232,7 +280,7 @@ class Transitions:
 
     def continues(self) -> Array:
         """For each row but the last, whether the next row carries on from it."""
-        return (self.next_obs[:-1] == self.obs[1:]).all(axis=1) & ~self.terminated[:-1]
+        return self.links.ahead[:-1] == 1
 
     def subset(self, most: int, rng: np.random.Generator) -> Self:
         """All the rows, or `most` random ones if there are more."""
@@ -255,6 +303,15 @@ def flags(name: str, value: Any, n: int) -> Array:
     if ((column != 0) & (column != 1)).any():
         raise ValueError(f"{name} must hold booleans, or zeros and ones")
     return column.astype(bool)
+
+
+def _serials(episode: Array, terminated: Array) -> Array:
+    if episode.shape != terminated.shape:
+        raise ValueError(f"episode must have one label for each of the {len(terminated)} rows, got {episode.shape}")
+    order, serial = np.argsort(episode, kind="stable"), np.empty(len(episode), np.int64)
+    breaks = (episode[order[1:]] != episode[order[:-1]]) | terminated[order[:-1]]
+    serial[order] = np.arange(len(order)) + np.r_[0, breaks.cumsum()]
+    return serial
 
 
 def _take(column: float | Array, index: slice | Array) -> float | Array:

@@ -1,1 +1,1 @@
-"""Every fit of a system's dynamics: drifts for the targets, linear plants for controllers, models to run policies on."""
+"""Every fit of a system's dynamics: drifts for targets, plants for controllers, and models to run policies on."""

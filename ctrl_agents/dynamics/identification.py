@@ -1,11 +1,14 @@
 """Fitting a linear plant to a log: its order and dead times, its uncertainty, and how well it predicts."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
+from ctrl_agents.core.durations import duration
 from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.dynamics.excitation import excitation, odd_stretch
 from ctrl_agents.dynamics.plant import Plant
 from ctrl_agents.dynamics.predictor import Predictor, solve_normal
 from ctrl_agents.dynamics.record import Record
@@ -16,6 +19,17 @@ DRAWS, BLOCKS = 16, 24
 LEAST_NOISE = 2e-3  # of an output's spread; on exact readings the fit would chase the plant's last wrinkle
 LEAST_ROWS = 40
 LEAST_EVIDENCE = 25  # the search over dead times finds about half as much in an input that does nothing
+SMOOTH_TEST = 0.7  # a sine has no surprises, so without feedback a held-out fit this good stands in for them
+
+
+@dataclass(frozen=True)
+class FeedForward:
+    """How measured disturbances push the plant's state."""
+
+    plant: Plant  # with their channels alone
+    columns: Array  # which observations they are
+    units: Array
+    first: int  # the number of the first among the plant's inputs
 
 
 @dataclass(frozen=True)
@@ -35,10 +49,23 @@ class Identified:
     held_out: dict[str, Array]  # "time", and the "measured" and "predicted" outputs, in the user's units
     fit: Array  # on those rows: 1 − |error| / |spread| for each output
     unexplained: Array  # the share of each output's variance that they miss, sensor noise aside
+    outputs: Array  # which observations the plant's outputs are
+    unexcited: list[str] = field(
+        default_factory=list
+    )  # inputs that only follow the outputs, so that no fit can be trusted
+    odd: str = ""  # where the log follows another law than elsewhere
+    forward: FeedForward | None = None
 
 
-def identify(data: Transitions, near: Array | None = None, weights: Array | None = None) -> Identified:
-    """On a curved plant the fit is made near the outputs `near`, each of which counts by its weight."""
+def identify(
+    data: Transitions, near: Array | None = None, weights: Array | None = None, *, forward: bool | Array = True
+) -> Identified:
+    """On a curved plant the fit is made near the observations `near`, each of which counts by its weight.
+
+    Observations with no weight are disturbances if the log names them so, or if they do not answer to the inputs.
+    `forward` says which of those may enter the plant. One that shows no effect is left out.
+    """
+    again = partial(identify, data, near, weights)
     action = data.action.reshape(len(data), -1).astype(np.float64)
     varied = np.flatnonzero(np.ptp(action, axis=0) > 0)
     if not len(varied) or len(data) < LEAST_ROWS:
@@ -48,16 +75,32 @@ def identify(data: Transitions, near: Array | None = None, weights: Array | None
         for each in (data.obs, action)
     )
     names, data = data.names()[1], data.with_columns(action=action[:, varied])
-    rng = np.random.default_rng(0)
+    rng, m = np.random.default_rng(0), len(varied)
     signs = rng.choice([-1.0, 1.0], (BLOCKS, DRAWS))
-    if not data.links.are_trajectories or max(data.obs.shape[1], len(varied)) > MAX_SIGNALS:
+    if not data.links.are_trajectories:
         return _from_single_steps(data, y_units, u_units, varied, signs)
     record = Record.of(data, y_units, u_units[:, varied])
+    outputs, measured = _roles(data, record, weights)
+    allowed = np.array(np.broadcast_to(forward, data.obs.shape[1]))
+    measured = measured[allowed[measured]]
+    if max(len(outputs), m) > MAX_SIGNALS:
+        found = _from_single_steps(data, y_units, u_units, varied, signs)
+        return replace(found, unexcited=[names[k] for k in varied[~excitation(record.liveliest_part(), m).shown]])
+    if len(outputs) < data.obs.shape[1]:
+        narrowed = {"obs": data.obs[:, outputs], "next_obs": data.next_obs[:, outputs], "ahead": data.links.ahead}
+        data = data.with_columns(**narrowed, action=np.hstack([data.action, data.obs[:, measured]]))
+        record = Record.of(data, y_units[:, outputs], np.hstack([u_units[:, varied], y_units[:, measured]]))
+        near, weights = (None if each is None else each[outputs] for each in (near, weights))
+    d_units, y_units, exact = y_units[:, measured], y_units[:, outputs], record
     record = replace(record, y=record.y + LEAST_NOISE * rng.standard_normal(record.y.shape))
     part = record.liveliest_part()
     trained = 1.0 * (np.arange(len(part)) * 12 // len(part) % 4 != 2)
     found = [_search(part, trained, output) for output in range(record.y.shape[1])]
     chosen = [best for best, _ in found]
+    acts = sum(each.evidence(record) for each in chosen) >= LEAST_EVIDENCE + 3 * len(chosen)
+    if not acts[m:].all():
+        allowed[measured[~acts[m:]]] = False
+        return again(forward=allowed)
     held_out, fit, unexplained = _predict_held_out(part, chosen, trained, y_units)
     everywhere = np.ones(len(record))
     best, rivals = ([_final(each[k], part, record, everywhere) for each in found] for k in (0, 1))
@@ -72,21 +115,46 @@ def identify(data: Transitions, near: Array | None = None, weights: Array | None
         if max(gains) > 1.3 + 30 / nearness.sum():
             others, best, importance = [best], local, nearness
     drawn = zip(*(each.draws(record, importance, signs) for each in best), strict=True)
+    whole = Plant.of(best, record.step)
+    controlled = whole.inputs < m
+    shown, has_feedback, _ = excitation(exact.liveliest_part(), m)
+    shown |= ~has_feedback & (fit.max() > SMOOTH_TEST)
     return Identified(
-        Plant.of(best, record.step),
-        [Plant.of(list(each), record.step) for each in drawn],
-        [Plant.of(each, record.step) for each in others],
+        whole.channels(controlled),
+        [Plant.of(list(each), record.step).channels(controlled) for each in drawn],
+        [Plant.of(each, record.step).channels(controlled) for each in others],
         y_units,
         u_units,
         varied,
         np.sqrt([each.error * record.step / np.median(data.dt) for each in best]),
         record.time_scale,
         len(record) * record.step,
-        [names[k] for k in varied[sum(each.evidence(record) for each in chosen) < LEAST_EVIDENCE + 3 * len(chosen)]],
+        [names[k] for k in varied[~acts[:m] & (shown | ~has_feedback)]],
         held_out,
         fit,
         unexplained,
+        outputs,
+        [names[k] for k in varied[~shown & (acts[:m] | has_feedback)]],
+        _describe_odd_stretch(data, exact),
+        FeedForward(whole.channels(~controlled), measured, d_units, m) if len(measured) else None,
     )
+
+
+def _roles(data: Transitions, record: Record, weights: Array | None) -> tuple[Array, Array]:
+    """Which observations are outputs, and which are disturbances that vary."""
+    free = data.stated_disturbances
+    if weights is not None and weights.any() and ((weights == 0) & ~free).any():
+        free = free | ~excitation(record.liveliest_part(), record.u.shape[1]).answers
+    free = free & (weights == 0) if weights is not None else free
+    return np.flatnonzero(~free), np.flatnonzero(free & (np.ptp(data.obs, axis=0) > 0))[:MAX_SIGNALS]
+
+
+def _describe_odd_stretch(data: Transitions, record: Record) -> str:
+    if not (rows := odd_stretch(record)):
+        return ""
+    first, last = (duration(row * record.step, data.in_seconds) for row in rows)
+    counts = np.searchsorted(data.intervals.cumsum(), np.array(rows) * record.step) + 1
+    return f"from about {first} to {last} into the log (transitions {counts[0]:,} to {counts[1]:,})"
 
 
 def _final(predictor: Predictor, part: Record, record: Record, weights: Array) -> Predictor:
@@ -204,4 +272,6 @@ def _from_single_steps(data: Transitions, y_units: Array, u_units: Array, varied
     scores = _scored(np.flatnonzero(~kept) * dt, (y + step)[~kept], missed, errors.var(axis=0), y_units)
     draws = [plant(fit + np.tensordot(each, pulls, 1)) for each in signs.T]
     time_scale = dt * max(1.0, 0.4 / float((x @ fit).std(axis=0).max()))
-    return Identified(plant(fit), draws, [], y_units, u_units, varied, np.zeros(p), time_scale, n * dt, [], *scores)
+    return Identified(
+        plant(fit), draws, [], y_units, u_units, varied, np.zeros(p), time_scale, n * dt, [], *scores, np.arange(p)
+    )

@@ -46,6 +46,10 @@ class Plant:
     def selection(self) -> Array:
         return np.eye(self.inputs.max() + 1)[self.inputs]
 
+    def channels(self, kept: Array) -> Self:
+        """The plant with only those channels."""
+        return replace(self, G=self.G[:, kept], inputs=self.inputs[kept], delays=self.delays[kept])
+
     def times(self, gain: float) -> Self:
         return replace(self, G=gain * self.G)
 
@@ -72,10 +76,14 @@ class Plant:
             self.H @ np.linalg.solve(z[:, None, None] * np.eye(len(self.F)) - self.F, self.G[None] * late[:, None])
         ) @ self.selection
 
+    def delay_lines(self, longest_shift: int = LONGEST_SHIFT) -> list[Array]:
+        """A, B, C and D from each channel's input to what arrives."""
+        lines = [_delay_line(delay, longest_shift) for delay in self.delays]
+        return [linalg.block_diag(*parts) for parts in zip(*lines, strict=True)]
+
     def without_delays(self, longest_shift: int = LONGEST_SHIFT) -> Self:
         """The dead times as further states: exactly if they are short, and otherwise by Padé's approximation."""
-        lines = [_delay_line(delay, longest_shift) for delay in self.delays]
-        A, B, C, D = (linalg.block_diag(*parts) for parts in zip(*lines, strict=True))
+        A, B, C, D = self.delay_lines(longest_shift)
         n, extra, m = len(self.F), len(A), self.selection.shape[1]
         F = np.block([[self.F, self.G @ C], [np.zeros((extra, n)), A]])
         G, H = np.vstack([self.G @ D, B]) @ self.selection, np.pad(self.H, ((0, 0), (0, extra)))

@@ -43,6 +43,10 @@ class Record:
     def __len__(self) -> int:
         return len(self.y)
 
+    def ages(self) -> Array:
+        """For each row, how many came before it in its stretch."""
+        return np.arange(len(self)) - np.repeat(self.starts, np.diff(self.starts, append=len(self)))
+
     def liveliest_part(self) -> Self:
         """At most `SEARCH_ROWS` rows in a row, where even the quietest input varies most."""
         if len(self) <= 1.5 * SEARCH_ROWS:

@@ -3,14 +3,12 @@
 from typing import Protocol
 
 import numpy as np
-import torch
 from scipy.special import expit
 from torch import Tensor
 from torch.nn.functional import hardswish, silu
 
+from ctrl_agents.heads.kernels import kernels
 from ctrl_envs.checks import Array
-
-hardswish_backward = torch.ops.aten.hardswish_backward.default
 
 
 class Activation(Protocol):
@@ -59,7 +57,7 @@ class Hardswish:
         return hardswish(x), x
 
     def backward(self, gradient: Tensor, kept: Tensor) -> Tensor:
-        return hardswish_backward(gradient, kept)
+        return kernels(kept.device).hardswish_backward(gradient, kept)
 
     def gate(self, x: Array) -> Array:
         return np.minimum(np.maximum(x / 6 + 0.5, 0), 1)

@@ -11,12 +11,11 @@ from torch import Tensor, nn
 from torch.nn.functional import layer_norm
 
 from ctrl_agents.heads.activations import ACTIVATIONS, Activation
+from ctrl_agents.heads.kernels import NORM_EPSILON, kernels
 from ctrl_agents.heads.network import Network
 from ctrl_envs.checks import Array
 
-FEW_ROWS, EPSILON = 16, 1e-5
-aten = torch.ops.aten
-relu_backward, norm_backward = aten.threshold_backward.default, aten.native_layer_norm_backward.default
+FEW_ROWS = 16
 
 
 class MLP(nn.Module):
@@ -79,13 +78,16 @@ class FastMLP(Network):
         self.layers = module.arranged(self.views(self.flat))
         self._gradient = torch.zeros_like(self.flat)
         self._gradients = module.arranged(self.views(self._gradient))
-        self._activation = ACTIVATIONS[module.activation]
+        self._activation, self._kernels = ACTIVATIONS[module.activation], kernels(self.flat.device)
         self._transposed = [layer[0].T for layer in self.layers]
         self._arrays = [[each.numpy() for each in layer] for layer in self.layers] if self.flat.is_cpu else []
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy must have its own views of its own parameters."""
         return FastMLP, (self.module,)
+
+    def take_buffers(self, source: Network) -> None:
+        """It has none."""
 
     def __call__(self, x: Tensor) -> Tensor:
         return _forward(self.layers, self._activation, x)
@@ -100,7 +102,7 @@ class FastMLP(Network):
             x += bias
             if norm:
                 x -= x.sum(axis=1, keepdims=True) / len(bias)
-                x /= np.sqrt((x * x).sum(axis=1, keepdims=True) / len(bias) + EPSILON)
+                x /= np.sqrt((x * x).sum(axis=1, keepdims=True) / len(bias) + NORM_EPSILON)
                 x = np.maximum(x * norm[0] + norm[1], 0)
             else:
                 x *= self._activation.gate(x)
@@ -112,7 +114,7 @@ class FastMLP(Network):
         for weight, bias, *norm in self.layers[:-1]:
             z = torch.addmm(bias, x, weight)
             if norm:
-                x, *statistics = torch.native_layer_norm(z, bias.shape, norm[0], norm[1], EPSILON)
+                x, *statistics = self._kernels.norm(z, bias.shape, norm[0], norm[1], NORM_EPSILON)
                 inputs.append(x.relu_())
                 kept.append((z, statistics))
             else:
@@ -126,8 +128,10 @@ class FastMLP(Network):
         gradient, (kept, statistics) = torch.mm(gradient, self._transposed[k + 1]), tape[1][k]
         if not statistics:
             return self._activation.backward(gradient, kept)
-        gradient, wanted = relu_backward(gradient, tape[0][k + 1], 0), (True, learning, learning)
-        gradient, gain, shift = norm_backward(gradient, kept, kept.shape[1:], *statistics, *self.layers[k][2:], wanted)
+        gradient, wanted = self._kernels.relu_backward(gradient, tape[0][k + 1], 0), (True, learning, learning)
+        gradient, gain, shift = self._kernels.norm_backward(
+            gradient, kept, kept.shape[1:], *statistics, *self.layers[k][2:], wanted
+        )
         if learning:
             self._gradients[k][2].copy_(gain)
             self._gradients[k][3].copy_(shift)

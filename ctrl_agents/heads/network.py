@@ -7,12 +7,13 @@ few operations, whatever the module is.
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ctrl_agents.heads.kernels import kernels
 from ctrl_envs.checks import Array
 
 NetworkFactory = Callable[[int, int], nn.Module]
@@ -25,7 +26,6 @@ class Network:
     def __init__(self, module: nn.Module) -> None:
         self.module = module
         self.parameters = [each for each in module.parameters() if each.requires_grad]
-        self.buffers = list(module.buffers())
         self.flat = torch.cat([each.detach().flatten() for each in self.parameters])
         for parameter, view in zip(self.parameters, self.views(self.flat), strict=True):
             parameter.data = view
@@ -34,6 +34,16 @@ class Network:
         """A vector like `flat`, in the shapes of the parameters."""
         blocks = flat.split([each.numel() for each in self.parameters])
         return [block.view(each.shape) for block, each in zip(blocks, self.parameters, strict=True)]
+
+    @property
+    def buffers(self) -> list[Tensor]:
+        """As they are now: a module may assign a new tensor to one at any time."""
+        return [each.detach() for each in self.module.buffers()]
+
+    def take_buffers(self, source: "Network") -> None:
+        for name, tensor in source.module.named_buffers():
+            path, _, own = name.rpartition(".")
+            setattr(self.module.get_submodule(path), own, tensor.detach().clone())
 
     def frozen_copy(self) -> Self:
         """A copy in evaluation mode, whose parameters take no gradient."""
@@ -118,19 +128,10 @@ def own_random_state(seed: int, device: torch.device) -> Iterator[None]:
 
 
 class Adam:
-    """Kingma and Ba's optimiser, for one network. It calls the kernel of `torch.optim.Adam(fused=True)` directly."""
-
-    SETTINGS: ClassVar[dict[str, Any]] = {
-        "beta1": 0.9,
-        "beta2": 0.999,
-        "eps": 1e-8,
-        "weight_decay": 0.0,
-        "amsgrad": False,
-        "maximize": False,
-    }
+    """Kingma and Ba's optimiser, for one network."""
 
     def __init__(self, network: Network) -> None:
-        self.network, self.steps = network, 0
+        self.network, self.steps, self._kernel = network, 0, kernels(network.flat.device).adam
         self._mean, self._square = torch.zeros_like(network.flat), torch.zeros_like(network.flat)
         self.relative_rates = torch.ones_like(network.flat)
         self._count = network.flat.new_zeros((), dtype=torch.float32)  # `steps`, as the kernel takes it
@@ -140,9 +141,7 @@ class Adam:
         self.steps += 1
         flat, count = self.network.flat, self._count.fill_(self.steps)
         moved = flat if self.uniform else torch.zeros_like(flat)
-        torch._fused_adam_(
-            [moved], [gradient], [self._mean], [self._square], [], [count], lr=learning_rate, **self.SETTINGS
-        )
+        self._kernel(moved, gradient, self._mean, self._square, count, learning_rate)
         if not self.uniform:
             flat.addcmul_(moved, self.relative_rates)
         if self.steps % 64 == 0:  # a dead unit's moments would decay into subnormal numbers, which are very slow

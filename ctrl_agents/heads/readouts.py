@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ctrl_agents.heads.actions import ActionModel, Quadratic
+from ctrl_agents.heads.held import Held
 from ctrl_agents.maths.box_qp import maximise_by_enumeration
 from ctrl_envs.checks import Array
 
@@ -67,11 +68,12 @@ class ArgMax(nn.Module):
 
     def __init__(self, actions: ActionModel) -> None:
         super().__init__()
-        self.actions, self.fixed_steps = actions, isinstance(actions, Quadratic) and actions.m <= 4
+        self.actions, self.fixed_steps = Held(actions), isinstance(actions, Quadratic) and actions.m <= 4
 
     def forward(self, out: Tensor) -> Tensor:
-        if not (self.fixed_steps and isinstance(actions := self.actions, Quadratic)):
-            return self.actions.greedy(out)
+        actions = self.actions()
+        if not (self.fixed_steps and isinstance(actions, Quadratic)):
+            return actions.greedy(out)
         parts = (*actions.concave_parts(out), actions.low, actions.high)
         return maximise_by_enumeration(*(part.to(precise(out.device)) for part in parts))
 

@@ -19,6 +19,10 @@ class Pairs:
     dt: Array
     dropped: dict[str, int] = field(default_factory=dict)
 
+    def serials(self) -> Array:
+        """Numbers that rise by one where a transition begins at the row at which the last ended."""
+        return np.arange(len(self.start)) + np.r_[0, np.cumsum(self.start[1:] != self.end[:-1])]
+
 
 def take(rows: Array, index: Array) -> Array:
     """`rows[index]`, without a copy where the positions are consecutive, as in a log with nothing dropped."""

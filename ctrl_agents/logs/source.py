@@ -18,6 +18,8 @@ class Source:
     bad_rows: list[int] = field(default_factory=list)  # with a bad-value marker or a glitch, counted from 1
     set_points: dict[str, list[float]] | None = None  # the arguments of a `SetPoints` reward, with its defaults
     choices: list[str] | None = None  # what each Discrete action was logged as
+    disturbances: list[str] = field(default_factory=list)  # those of `obs_names` that do not answer to the actions
+    in_seconds: bool = False  # whether timestamps gave the unit of time
 
     def __str__(self) -> str:
         lost = sum(self.dropped.values())
@@ -57,3 +59,4 @@ class Logged(NamedTuple):
     columns: dict[str, Any]
     source: Source | None = None
     paired: bool = False
+    reward_function: Any = None

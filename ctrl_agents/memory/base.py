@@ -26,10 +26,18 @@ class Memory(Protocol):
     def write(self, state: Any, action: Any) -> Any:
         """The state with `action` as the one that is held from now on."""
 
+    def settled(self, obs: Any, action: Any) -> Any:
+        """The state after these observations and actions have stood for ever. It takes arrays only."""
+
+    def fixed(self, dt: float) -> "Memory":
+        """A copy that holds, as arrays, all that it needs for steps of `dt`."""
+
 
 def like(constant: Any, example: Any) -> Any:
     """A NumPy constant, as a tensor if `example` is one."""
-    return example.new_tensor(constant) if isinstance(example, torch.Tensor) else constant
+    if not isinstance(example, torch.Tensor):
+        return constant
+    return constant.to(example) if isinstance(constant, torch.Tensor) else example.new_tensor(constant)
 
 
 def side_by_side(parts: Sequence[Any]) -> Any:

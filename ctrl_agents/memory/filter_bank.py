@@ -10,7 +10,7 @@ serves any Δt, and the filters are just more states of the SDE.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -104,6 +104,16 @@ class FilterBank:
         begin = 1 + self.states
         return side_by_side([state[:, :begin], self._pushes(action), state[:, begin + len(self.rest) :]])
 
+    def settled(self, obs: Array, action: Array) -> Array:
+        state = self.write(self.read(np.zeros((len(obs), self.size)), obs, 1.0)[0], action)
+        state[:, 1 + self.states + len(self.rest) :] = np.tile(np.c_[0 * obs, self._pushes(action)], len(self.times))
+        return state
+
+    def fixed(self, dt: float) -> Self:
+        bank = replace(self)
+        bank._coefficients(dt)
+        return bank
+
     def _inputs(self, obs: Any, filters: Any) -> Any:
         """Neighbouring filters are much alike, so the learner gets their differences."""
         width = self.states + len(self.rest)
@@ -124,7 +134,9 @@ class FilterBank:
         """
         n, d = len(data), self.states
         kept, gain = self._coefficients(data.intervals)
-        drive = np.hstack([data.next_obs.astype(np.float64) - data.obs, self._pushes(data.action.astype(np.float64))])
+        # A sensor may have been read again between two rows, so a move counts from the last row's own end.
+        origin = np.where((previous < 0)[:, None], data.obs if start is None else start[:, :d], data.next_obs[previous])
+        drive = np.hstack([data.next_obs.astype(np.float64) - origin, self._pushes(data.action.astype(np.float64))])
         after = gain * drive[:, None]
         first = np.zeros_like(after) if start is None else start[:, d:].reshape(after.shape).cumsum(axis=1, dtype=float)
         after += kept * first * (previous < 0)[:, None, None]

@@ -1,10 +1,12 @@
 """A tracking controller's memory: a Kalman filter of the fitted plant and of the loads on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from ctrl_agents.memory.base import like, side_by_side
-from ctrl_envs.checks import Array
+from ctrl_envs.checks import Array, finite
 
 
 @dataclass
@@ -20,6 +22,22 @@ class Observer:
     advance: Array  # (estimate, action, 1) → the next prediction
     compare: Array  # (estimate, set points, 1) → the distance from the steady state, and the steady action
     set_points: Array | None
+    assigned: bool = False  # whether the operator has set them, so that they outlive a later fit
+
+    def aim_at(self, set_points: Any) -> None:
+        assert self.set_points is not None
+        aim, width = finite("set_points", set_points), len(self.set_points)
+        if aim.size not in (1, width):
+            raise ValueError(f"set_points must be one number, or one for each of the {width} observations")
+        self.set_points, self.assigned = np.array(np.broadcast_to(aim.ravel(), width)), True
+
+    def settled(self, obs: Array, action: Array) -> Array:
+        k, one = self.size - 1, np.ones((len(obs), 1))
+        driven = np.c_[np.c_[obs, one] @ self.correct[k:], action.reshape(len(obs), -1), one] @ self.advance
+        return np.c_[one, np.linalg.solve(np.eye(k) - (self.correct[:k] @ self.advance[:k]).T, driven.T).T]
+
+    def fixed(self, dt: float) -> "Observer":
+        return replace(self)
 
     @property
     def size(self) -> int:

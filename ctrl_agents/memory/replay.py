@@ -4,19 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from ctrl_agents.data.buffer import ReplayBuffer, grown
+from ctrl_agents.data.buffer import MAX_LINK, ReplayBuffer, grown
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.memory.filter_bank import FilterBank
 from ctrl_envs.checks import Array
-
-LOOK_BACK = 4096  # rows, within which a vector env's copy has its last step
 
 
 class FilteredReplay:
     """The buffer keeps what was observed. This keeps the filters for its rows, and catches up when it is read."""
 
     def __init__(self, bank: FilterBank) -> None:
-        self._bank, self._done = bank, 0
+        self.bank, self._done = bank, 0
         self._inputs: dict[str, Array] = {
             name: np.empty((0, bank.size - 1 - len(bank.rest))) for name in ("obs", "next_obs")
         }
@@ -27,7 +25,7 @@ class FilteredReplay:
             size = min(buffer.capacity, 2 * len(data))
             self._inputs = {name: grown(rows, size) for name, rows in self._inputs.items()}
         if (first := max(self._done, oldest)) < buffer.added:
-            self._catch_up(data, np.arange(max(oldest, first - LOOK_BACK), buffer.added), first, buffer.capacity)
+            self._catch_up(data, np.arange(max(oldest, first - MAX_LINK), buffer.added), first, buffer.capacity)
         self._done = buffer.added
         return data.with_columns(**{name: rows[: len(data)] for name, rows in self._inputs.items()})
 
@@ -37,9 +35,10 @@ class FilteredReplay:
         leads_in = (ahead > 0) & (recent + ahead >= first)
         source, place = recent[leads_in], (recent + ahead)[leads_in] - first
         previous, start = np.full(len(new), -1), np.zeros((len(new), self._inputs["obs"].shape[1]))
+        start[:, : self.bank.states] = data.obs[new]
         previous[place] = np.maximum(source - first, -1)
         start[place[source < first]] = self._inputs["next_obs"][source[source < first] % capacity]
-        self._inputs["obs"][new], self._inputs["next_obs"][new] = self._bank.along(data[new], previous, start)
+        self._inputs["obs"][new], self._inputs["next_obs"][new] = self.bank.along(data[new], previous, start)
 
     def state(self) -> dict[str, Any]:
         return {"done": self._done, **{name: rows[: self._done] for name, rows in self._inputs.items()}}

@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ctrl_agents.agent import Agent
-from ctrl_agents.core.env_info import plain_sde_env
+from ctrl_agents.core.env_info import plain_sde_env, repeats
+from ctrl_agents.data.intervals import Intervals
 from ctrl_envs import SDEEnv, episode_returns
 from ctrl_envs.checks import Array, count
 
@@ -97,10 +98,11 @@ class GreedyStep(NamedTuple):
 def greedy_steps(agent: Agent, env: gym.Env, seed: int) -> Iterator[GreedyStep]:
     """One episode of the greedy policy."""
     obs, state, usual, ended = env.reset(seed=seed)[0], None, agent.step_of(env), False
-    dt = usual
+    dt, intervals = usual, Intervals(usual, repeats(env))
     while not ended:
         seen = deepcopy(obs)
         action, state = agent.predict(seen, state, deterministic=True, dt=dt if agent.has_memory else None)
         obs, reward, terminated, truncated, info = env.step(action.copy()[()])
-        dt, ended = float(info.get("dt", usual)), terminated or truncated
+        stated = intervals(None, info, np.ones(1, bool))
+        dt, ended = usual if stated is None else float(stated[0]), terminated or truncated
         yield GreedyStep(seen, action, float(reward), dt)

@@ -1,16 +1,18 @@
 """The greedy policy as a torch module, with its scaling, bounds and memory."""
 
-import copy
+from contextlib import nullcontext
 
+import numpy as np
 import torch
 from gymnasium.spaces import Box
 from torch import Tensor, nn
 
+from ctrl_agents.core.devices import AUTOCAST
+from ctrl_agents.heads.held import Held
 from ctrl_agents.heads.readouts import precise
 from ctrl_agents.learners.base import Learner
-from ctrl_agents.memory.base import like
+from ctrl_agents.memory.base import Memory
 from ctrl_envs.actions import all_actions
-from ctrl_envs.checks import Array
 
 
 class Policy(nn.Module):
@@ -23,37 +25,52 @@ class Policy(nn.Module):
 
     def __init__(self, learner: Learner, dt: float) -> None:
         super().__init__()
-        self.body, self.memory, self.dt = learner.policy_module(), copy.deepcopy(learner.memory), dt
-        self._scaling, self._space, self._confined = (
-            copy.deepcopy(learner.hyper.scaling),
-            learner.space,
-            learner.confined,
-        )
+        scaling, space, self.dt = learner.hyper.scaling, learner.space, dt
+        self.body, self.past = learner.policy_module(), learner.memory and Held(learner.memory.fixed(dt))
+        units = {"obs_mean": scaling.obs_mean, "obs_scale": scaling.obs_scale}
+        units |= {"seen": scaling.seen} if learner.confined else {}
+        if isinstance(space, Box):
+            units |= {"action_mean": scaling.action_mean, "action_scale": scaling.action_scale}
+            units["bounds"] = np.array([space.low.ravel(), space.high.ravel()], np.float64)
+        else:
+            units["choices"] = all_actions(space)
+        self.units, self._shape = Held(units), space.shape or ()
+        device = next(self.body.parameters()).device
+        for part in (self.units, self.past or self.units):
+            part.to(device, precise(device))
         self.eval()
+
+    @property
+    def memory(self) -> Memory | None:
+        return self.past() if self.past else None
 
     def forward(
         self, obs: Tensor, state: Tensor | None = None, set_points: Tensor | None = None
     ) -> Tensor | tuple[Tensor, Tensor]:
-        inputs = obs.flatten(1).to(precise(obs.device))
-        if not self.memory:
-            return self._action(inputs, obs.dtype)
-        state = inputs.new_zeros(obs.shape[0], self.memory.size) if state is None else state.to(inputs)
-        state, inputs = self.memory.read(state, inputs, self.dt, None if set_points is None else set_points.to(inputs))
-        action = self._action(inputs, obs.dtype)
-        return action, self.memory.write(state, action.to(inputs)).to(obs.dtype)
+        inputs, memory = obs.flatten(1).to(precise(obs.device)), self.memory
+        precision = obs.dtype if obs.is_floating_point() else torch.float32
+        if not memory:
+            return self._action(inputs, precision)
+        state = inputs.new_zeros(obs.shape[0], memory.size) if state is None else state.to(inputs)
+        state, inputs = memory.read(state, inputs, self.dt, None if set_points is None else set_points.to(inputs))
+        action = self._action(inputs, precision)
+        return action, memory.write(state, action.to(inputs)).to(precision)
 
     def _action(self, inputs: Tensor, precision: torch.dtype) -> Tensor:
-        scaling, space = self._scaling, self._space
-        scaled = (inputs - like(scaling.obs_mean, inputs)) / like(scaling.obs_scale, inputs)
-        if self._confined:
-            scaled = _clipped(scaled, *scaling.seen)
-        action = self.body(scaled.to(next(self.body.parameters()).dtype))
-        if not isinstance(space, Box):
-            return like(all_actions(space), action)[action].reshape(-1, *(space.shape or ()))
-        action = action.to(inputs) * like(scaling.action_scale, inputs) + like(scaling.action_mean, inputs)
-        return _clipped(action.to(precision), space.low.ravel(), space.high.ravel()).reshape(-1, *space.shape)
+        units = self.units()
+        scaled = (inputs - units["obs_mean"]) / units["obs_scale"]
+        if "seen" in units:
+            scaled = _clipped(scaled, units["seen"])
+        scaled = scaled.to(next(self.body.parameters()).dtype)
+        casts = scaled.device.type in AUTOCAST and torch.is_autocast_enabled(scaled.device.type)
+        with torch.autocast(scaled.device.type, enabled=False) if casts else nullcontext():
+            action = self.body(scaled)
+        if "choices" in units:
+            return units["choices"][action].long().reshape(-1, *self._shape)
+        action = action.to(inputs) * units["action_scale"] + units["action_mean"]
+        return _clipped(action.to(precision), units["bounds"]).reshape(-1, *self._shape)
 
 
-def _clipped(x: Tensor, low: Array, high: Array) -> Tensor:
+def _clipped(x: Tensor, bounds: Tensor) -> Tensor:
     """ONNX's own Clip takes one pair of bounds, not one for each column."""
-    return torch.minimum(torch.maximum(x, x.new_tensor(low)), x.new_tensor(high))
+    return torch.minimum(torch.maximum(x, bounds[0].to(x)), bounds[1].to(x))

@@ -127,9 +127,20 @@ class QFunction:
     def aim_at(self, set_points: Any) -> None:
         if not isinstance(observer := self.memory, Observer) or observer.set_points is None:
             raise ValueError("only an agent that was fitted with tracking=True has set points that can change")
-        aim = finite("set_points", set_points)
-        if aim.size not in (1, len(observer.set_points)):
-            raise ValueError(
-                f"set_points must be one number, or one for each of the {len(observer.set_points)} observations"
-            )
-        observer.set_points = np.array(np.broadcast_to(aim.ravel(), len(observer.set_points)))
+        observer.aim_at(set_points)
+
+    def taking_over(self, memory: Memory, rows: Array, action: Array) -> Array:
+        """The state of a memory that takes over from `action`.
+
+        A tracking controller is given the load under which it would go on with that very action, and finds the true
+        one at its usual pace.
+        """
+        if not isinstance(memory, Observer):
+            return memory.settled(rows, action)
+        gain, offset = self._linear().gain()
+
+        def wanted(held: Array) -> Array:
+            return offset - memory.read(memory.settled(rows, held), rows, self.dt)[1] @ gain.T
+
+        slopes = np.array([(wanted(action + shift) - wanted(action))[0] for shift in np.eye(action.shape[1])])
+        return memory.settled(rows, action + (action - wanted(action)) @ np.linalg.pinv(slopes, 1e-6))

@@ -1,42 +1,33 @@
-"""Fitting a log to a controller that has been checked: for `tracking=True`, `memory="auto"`, or `force`."""
+"""Fitting a log to a linear controller that has been checked: for `tracking=True`, `memory="auto"`, or `force`."""
 
 import warnings
 from collections import deque
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
 
+from ctrl_agents.analysis.filters import require_trajectories
 from ctrl_agents.analysis.head_choice import drift_is_affine, known_set_points
-from ctrl_agents.analysis.hyperparameters import HORIZON, Hyperparameters
-from ctrl_agents.analysis.scaling import Scaling
-from ctrl_agents.control import tracking
-from ctrl_agents.control.check import LoopCheck, check
-from ctrl_agents.control.design import design
-from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.control.check import LoopCheck, check, faults_of_the_log
 from ctrl_agents.dynamics.identification import Identified, identify
 from ctrl_agents.errors import DataWarning, DivergenceError, UnsafeControllerError
+from ctrl_agents.forms.tracking import BY_THE_FLOW, Tracking
 from ctrl_agents.learners.linear.learner import LinearLearner
 from ctrl_agents.learners.linear.solver import solve
 from ctrl_agents.training.builder import Builder
-from ctrl_agents.training.progress import Progress
+from ctrl_agents.training.fitting import Task, plain_fit
+from ctrl_agents.training.progress import Learned
 from ctrl_agents.training.trainer import Trainer
 
 THIN = 2.6  # a peak sensitivity
-BY_THE_FLOW: dict[str, Any] = {"max_handling": "finite_difference", "difference": "flow", "diffusion": "centered"}
 
 
 class ControllerFitting:
-    """`plain_fit` learns the reward as it stands, into `progress`. If all fails, `progress` keeps what it had."""
-
-    def __init__(
-        self, builder: Builder, progress: Progress, data: Transitions, plain_fit: Callable[[Builder], None]
-    ) -> None:
-        self._builder, self._progress, self._data, self._plain_fit = builder, progress, data, plain_fit
-        self._reward = known_set_points(data)
+    def __init__(self, builder: Builder, task: Task) -> None:
+        self._builder, self._task, self._data = builder, task, task.data
+        self._reward = known_set_points(task.data)
 
     @staticmethod
     def applies(builder: Builder) -> bool:
@@ -44,44 +35,38 @@ class ControllerFitting:
         asked = options.tracking or options.memory == "auto" or options.force is not None
         return bool(asked) and isinstance(builder.action_space, Box)
 
+    def _identify(self, *, forward: bool) -> Identified:
+        aims = (self._reward["targets"], self._reward["weights"]) if self._reward else (None, None)
+        return identify(self._data, *aims, forward=forward)
+
     @cached_property
     def _found(self) -> Identified:
-        return identify(self._data, *((self._reward["targets"], self._reward["weights"]) if self._reward else ()))
+        return self._identify(forward=True)
 
     @cached_property
     def _is_curved(self) -> bool:
         return not drift_is_affine(self._data)
 
-    def fit(self) -> None:
-        progress, options = self._progress, self._builder.options
-        before = progress.trainer, progress.check, progress.kept_rows
-        try:
-            if options.tracking or self._needs_tracking():
-                progress.trainer, progress.kept_rows = self._tracking_trainer(), None
-                progress.check = self._check()
-            if progress.check and not progress.check.passed:
-                if not options.force:
-                    raise UnsafeControllerError(
-                        f"{progress.check} To have it all the same, set force=True.", progress.check
-                    )
-                warnings.warn(f"{progress.check} It is kept because force=True.", DataWarning, stacklevel=1)
-            self._warn_if_out_of_reach()
-        except BaseException:
-            progress.trainer = None
-            raise
-        finally:
-            if progress.trainer is None:
-                progress.trainer, progress.check, progress.kept_rows = before
+    def fit(self) -> Learned | None:
+        """None if a callback stopped it."""
+        before = self._task.before
+        tracks = self._builder.options.tracking or (before and before.learner.options.tracking)
+        learned = self._tracking() if tracks else self._static_if_it_will_do()
+        if learned and isinstance(verdict := learned.check, LoopCheck):
+            if verdict.unsafe:
+                if not self._builder.options.force:
+                    raise UnsafeControllerError(f"{verdict} To have it all the same, set force=True.", verdict)
+                warnings.warn(f"{verdict} It is kept because force=True.", DataWarning, stacklevel=1)
+            self._warn_if_out_of_reach(verdict)
+        return learned
 
-    def _warn_if_out_of_reach(self) -> None:
-        if not (self._reward and (verdict := self._progress.check)):
+    def _warn_if_out_of_reach(self, verdict: LoopCheck) -> None:
+        if not (reward := self._reward):
             return
         space, before_load = self._builder.action_space, len(verdict.response["time"]) // 2 - 1
         assert isinstance(space, Box)
         output, action = (np.array(verdict.response[key][before_load]) for key in ("outputs", "inputs"))
-        missed = (np.abs(output - self._reward["targets"]) > 0.2 * self._found.y_units[1]) & (
-            self._reward["weights"] > 0
-        )
+        missed = (np.abs(output - reward["targets"]) > 0.2 * self._data.obs.std(axis=0)) & (reward["weights"] > 0)
         if missed.any() and ((action <= space.low.ravel()) | (action >= space.high.ravel()))[self._found.varied].any():
             name, reached = self._data.names()[0][missed.argmax()], output[missed.argmax()]
             message = (
@@ -89,116 +74,90 @@ class ControllerFitting:
             )
             warnings.warn(message, DataWarning, stacklevel=1)
 
-    def _needs_tracking(self) -> bool:
-        """Try the reward as it stands. With set points and a linear head, there is something to fall back on."""
-        builder, data, progress = self._builder, self._data, self._progress
-        progress.check = None
-        if progress.learner and progress.learner.options.tracking:
-            return True
-        if progress.learner and progress.learner.options.fits_by_policy_iteration:
-            progress.trainer = None  # a solve owes nothing to the last one, which has to outlive a failed check
+    def _static_if_it_will_do(self) -> Learned | None:
+        """Try the reward as it stands. With set points and a linear head, there is tracking to fall back on."""
+        builder, data, task = self._builder, self._data, self._task
+        if task.before and task.before.learner.options.fits_by_policy_iteration:
+            task = replace(task, before=None)  # a solve owes nothing to the last one, which must outlive a failed check
         chosen = builder.for_data(data).options
         is_plain = chosen.basis == "polynomial" and chosen.degree in (None, 2) and chosen.fits_by_policy_iteration
         may_replace = builder.options.memory == "auto" and builder.phibe and data.links.are_trajectories
         if not (self._reward and is_plain and may_replace):
-            self._plain_fit(builder)
-            progress.check = self._check()
-            return False
-        reason = data.hidden_state() or ("The plant is curved." if self._is_curved else "") or self._static_fault()
-        if reason:
-            message = f"{reason} So memory is on: the controller is linear near the set points, with integral action."
+            return self._checked(plain_fit(builder, task))
+        found = data.hidden_state() or ("The plant is curved." if self._is_curved else self._static_gain(task))
+        if not isinstance(found, str):
+            return found
+        learned = self._tracking()
+        if learned.check and (learned.check.passed or builder.options.force):
+            message = f"{found} So memory is on: the controller is linear near the set points, with integral action."
             warnings.warn(message, DataWarning, stacklevel=1)
-        return bool(reason)
+        return learned
 
-    def _static_fault(self) -> str:
-        """Why a controller without memory will not do, if it will not. Its warnings count only if it stays.
+    def _static_gain(self, task: Task) -> Learned | str | None:
+        """A controller without memory, or why there is none. Its warnings count only if it stays.
 
         The first try is the gain for acting continuously. If its margins are thin, the second allows for the hold.
         """
-        progress, fault = self._progress, "The log gives no static gain."
-        passed: list[tuple[LoopCheck, Trainer, list[warnings.WarningMessage]]] = []
+        passed: list[tuple[float, Learned, list[warnings.WarningMessage]]] = []
         for choices in ({}, {**BY_THE_FLOW, "tau": self._builder.dt}):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", DataWarning)
                 try:
-                    progress.trainer = None
-                    self._plain_fit(self._builder.settled(**choices))
+                    learned = plain_fit(self._builder.settled(**choices), replace(task, before=None))
                 except (DivergenceError, ValueError):
                     continue
-            if not progress.trainer:  # a callback stopped it
-                return ""
-            if (verdict := self._check()) and verdict.passed:
-                passed.append((verdict, progress.trainer, caught))
+            if not (learned := self._checked(learned)):
+                return None
+            if isinstance(verdict := learned.check, LoopCheck) and verdict.passed:
+                passed.append((verdict.peak_sensitivity, learned, caught))
                 if verdict.peak_sensitivity < THIN:
                     break
-            else:
-                fault = f"A static gain will not do: {verdict.faults[0] if verdict else 'it jumps between the limits'}."
         if not passed:
-            return fault
-        progress.check, progress.trainer, caught = min(passed, key=lambda each: each[0].peak_sensitivity)
+            return "A static gain will not do here."
+        _, learned, caught = min(passed, key=lambda each: each[0])
         for each in caught:
             warnings.warn(each.message, stacklevel=1)
-        return ""
+        return learned
 
-    def _check(self) -> LoopCheck | None:
-        """None where the policy is not linear, and so has no margins."""
-        learner = self._progress.learner
-        if not (isinstance(learner, LinearLearner) and learner.is_quadratic and learner.scaled_policy()):
-            return None
+    def _checked(self, learned: Learned | None) -> Learned | None:
+        """A policy that is not linear has no margins, and stays as it is."""
+        learner = learned and learned.trainer.learner
+        if not (learned and isinstance(learner, LinearLearner) and learner.is_quadratic and learner.scaled_policy()):
+            return learned
+        return replace(learned, check=self._check(learned.trainer, self._found))
+
+    def _check(self, trainer: Trainer, found: Identified) -> LoopCheck:
+        assert isinstance(trainer.learner, LinearLearner)
         states, reward = self._data.obs.shape[1], self._reward
         tracked = reward["weights"] > 0 if reward else np.ones(states, bool)
-        aim = reward["targets"] if reward else None
-        return check(learner.state_space(states, self._builder.dt), self._found, aim, tracked, curved=self._is_curved)
+        matrices, aim = trainer.learner.state_space(states, self._builder.dt), reward["targets"] if reward else None
+        return check(matrices, found, aim, tracked, curved=self._is_curved, in_seconds=self._data.in_seconds)
 
-    def _tracking_trainer(self) -> Trainer:
-        builder, reward, space, dt = self._builder, self._reward, self._builder.action_space, self._builder.dt
-        assert isinstance(space, Box)
-        if not reward or not reward["weights"].any():
+    def _tracking(self) -> Learned:
+        """Where the input follows a disturbance, the log may show the plant and not that disturbance's own effect."""
+        if not self._reward or not self._reward["weights"].any():
             raise ValueError("tracking=True needs a SetPoints reward: read the log with reward=SetPoints(...)")
-        if not self._data.links.are_trajectories:
-            raise ValueError("tracking=True needs trajectories, in which each row's next_obs is the next row's obs")
-        found, varied = self._found, self._found.varied
-        if (tracked := np.count_nonzero(reward["weights"])) > len(varied):
-            message = (
-                f"There are {tracked} set points but only {len(varied)} input(s) that vary in the log, so some steady "
-                "error must stay. Give the outputs that do not matter the weight 0."
-            )
-            warnings.warn(message, DataWarning, stacklevel=1)
-        weights, spread = reward["weights"] * found.y_units[1] ** 2, found.u_units[1, varied]
-        efforts = (reward["action_weights"][varied] * spread**2).clip(
-            1e-3 * (reward["action_weights"][varied] * spread**2).max()
-        )
-        ranges = np.minimum((space.high - space.low).ravel()[varied] / spread, 10.0)
-        chosen = design(
-            found, dt, weights, efforts if efforts.all() else np.ones(len(varied)), ranges, builder.options.speed or 1.0
-        )
-        rows = tracking.rows(chosen, found, dt, weights.max(), builder.rng)
-        scaling = Scaling.of(rows, space)
-        scaling.jump_size[:] = np.inf
-        hyper = Hyperparameters(
-            scaling,
-            beta=(1 / chosen.discount - 1) / dt,
-            stride=max(found.time_scale, dt),
-            tau=dt,
-            temperature=1.0,
-            twin_q=False,
-            update_interval=dt,
-            warm_up=0.0,
-            time_scale=found.time_scale,
-            observer=tracking.observer(chosen, found, reward["targets"]),
-            value_beta=builder.options.beta or 1 / (HORIZON * found.time_scale),
-        )
-        options = replace(
-            builder.settled(head="linear").options,
-            **BY_THE_FLOW,
-            basis="polynomial",
-            order=1,
-            tracking=True,
-            memory=True,
-        )
-        trainer = replace(builder, options=options).start(hyper, rows)
-        assert isinstance(trainer.learner, LinearLearner)
-        trainer.analyse(rows)
-        start = scaling.action(tracking.first_policy(chosen, found, rows.obs))
-        deque(solve(trainer.learner, rows, builder.rng, checked=False, start=start), maxlen=0)
-        return trainer
+        require_trajectories(self._data, "tracking=True")
+        learned = self._designed(self._found)
+        if self._found.forward and learned.check and not learned.check.passed:
+            plain = self._designed(self._identify(forward=False))
+            learned = plain if plain.check and plain.check.passed else learned
+        return learned
+
+    def _designed(self, found: Identified) -> Learned:
+        builder = self._builder.settled(head="linear")
+        assert self._reward
+        try:
+            hyper, rows, start = Tracking().plan(found, self._reward, builder.dt, builder.brief())
+            trainer = builder.start(hyper, rows, replace(builder.spec(hyper).options, memory=True))
+            assert isinstance(trainer.learner, LinearLearner) and hyper.observer
+            trainer.analyse(rows)
+            deque(solve(trainer.learner, rows, builder.rng, checked=False, start=start), maxlen=0)
+        except (DivergenceError, ValueError) as error:
+            if faults := faults_of_the_log(found, self._reward["weights"][found.outputs] > 0, self._is_curved):
+                raise UnsafeControllerError(f"The controller failed its check: {'; '.join(faults)}.") from error
+            raise
+        verdict = self._check(trainer, found)
+        if (before := self._task.before and self._task.before.learner.hyper.observer) and before.assigned:
+            hyper.observer.aim_at(before.set_points)
+        return Learned(trainer, verdict)

@@ -34,6 +34,10 @@ class Logger:
             for tag, value in metrics.items():
                 writer.add_scalar(tag, value, step)
 
+    def record_text(self, tag: str, text: str, step: int) -> None:
+        if writer := self.writer:
+            writer.add_text(tag, text, step)
+
     def start_clock(self, step: int) -> None:
         self._clock = time.perf_counter(), step
 

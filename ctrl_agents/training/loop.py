@@ -15,7 +15,8 @@ def run(agent: Any, work: Work, total: int | None, callback: Callbacks, progress
     """Step through `work`. Returns whether it ran to its end."""
     callbacks = [] if callback is None else [callback] if callable(callback) else list(callback)
     start = agent.step
-    with closing(work), tqdm(total=total, desc=type(agent).__name__, disable=not progress_bar, delay=1.0) as bar:
+    hidden = None if progress_bar else True  # None hides it where the output is not a terminal
+    with closing(work), tqdm(total=total, desc=type(agent).__name__, disable=hidden, delay=1.0) as bar:
         for _ in work:
             if progress_bar:
                 bar.update(agent.step - start - bar.n)

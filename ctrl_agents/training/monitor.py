@@ -1,23 +1,23 @@
 """What an agent logs about itself, and when."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from ctrl_agents.data.episodes import Episodes
 from ctrl_agents.training.logger import Logger
+from ctrl_agents.training.loop import Work
 from ctrl_agents.training.progress import Progress
 
 LOG_EVERY = 200  # updates
 
 
 class Monitor:
-    """`settings` and `exploration_rate` give the agent's own, when they are called."""
+    """`episodes`, `settings` and `exploration_rate` give the agent's own, when they are called."""
 
     def __init__(
         self,
         logger: Logger,
         progress: Progress,
-        episodes: Episodes,
+        episodes: Callable[[], dict[str, float]],
         settings: Callable[[], dict[str, Any]],
         exploration_rate: Callable[[], float],
     ) -> None:
@@ -32,8 +32,18 @@ class Monitor:
         if self._progress.updates % LOG_EVERY < taken:
             self.record_all()
 
+    def counting(self, steps: Iterable[Mapping[str, float] | None]) -> Work:
+        """A fit's steps, each an iterate's metrics or None for a gradient update."""
+        for metrics in steps:
+            self._progress.schedule.offline_steps += 1
+            if metrics is None:
+                self.after_updates(1)
+            else:
+                self.record(metrics)
+            yield
+
     def record_all(self) -> None:
-        metrics, trainer = self._episodes.metrics(), self._progress.trainer
+        metrics, trainer = self._episodes(), self._progress.trainer
         if self._progress.schedule.timesteps:
             metrics["rollout/exploration_rate"] = self._exploration_rate()
         if trainer and trainer.updates:
@@ -48,3 +58,4 @@ class Monitor:
         chosen |= {f"obs_scale/{i}": float(scale) for i, scale in enumerate(scaling.obs_scale[:16])}
         self._logger.record({f"settings/{name}": value for name, value in chosen.items()}, self._progress.step)
         self._logger.record_settings(settings)
+        self._logger.record_text("settings/form", settings["form"], self._progress.step)

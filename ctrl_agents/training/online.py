@@ -9,21 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from ctrl_agents.analysis.hyperparameters import warn_if_ending_pays
+from ctrl_agents.analysis.endings import warn_if_ending_pays
 from ctrl_agents.data.buffer import ReplayBuffer
-from ctrl_agents.data.episodes import Episodes
+from ctrl_agents.data.recorder import Recorder
 from ctrl_agents.data.sensor_noise import jitter
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DataWarning, DivergenceError
+from ctrl_agents.forms.choice import FORMS
 from ctrl_agents.learners.linear.learner import LinearLearner
 from ctrl_agents.learners.linear.solver import solve
 from ctrl_agents.memory.replay import FilteredReplay
 from ctrl_agents.training.builder import Builder
-from ctrl_agents.training.progress import Progress
+from ctrl_agents.training.progress import Learned, Progress
 from ctrl_agents.training.trainer import Trainer
 
 SOLVE_EVERY, FIRST_SOLVE = 200, 2000  # rows; the second where no rows of the fit were kept
-EARLY_UPDATES = 5000
+LEAST_RUN, STRIDES_PER_COPY = 4, 12  # each copy of a vector env must play so many steps, and so many strides
 LONGEST_WAIT = 5000  # rows, and at most an episode, for the state to move by more than its sensors' noise
 
 
@@ -31,9 +32,10 @@ class OnlineLearning:
     """`step_limit` is the env's own limit on the steps of an episode, if it states one."""
 
     def __init__(
-        self, builder: Builder, progress: Progress, buffer: ReplayBuffer, episodes: Episodes, step_limit: float | None
+        self, builder: Builder, progress: Progress, buffer: ReplayBuffer, recorder: Recorder, step_limit: float | None
     ) -> None:
-        self._builder, self._progress, self._buffer, self._episodes = builder, progress, buffer, episodes
+        self._builder, self._progress, self._buffer, self._recorder = builder, progress, buffer, recorder
+        self._episodes = recorder.episodes
         self._step_limit = step_limit
         self._filtered: FilteredReplay | None = None
 
@@ -49,20 +51,22 @@ class OnlineLearning:
 
     def take_kept_rows(self) -> None:
         """Before the first step after a fit. Without its rows, the narrow data of a good policy would undo it."""
-        progress = self._progress
-        if progress.trainer and progress.schedule.offline_steps and not len(self._buffer):
-            if data := progress.kept_rows:
+        progress, learned = self._progress, self._progress.learned
+        if learned and progress.schedule.offline_steps and not len(self._buffer):
+            if data := learned.kept_rows:
                 columns = data.obs, data.action, data.reward_rate, data.next_obs, data.terminated, data.links.ahead
                 self._buffer.write(*columns, dt=data.dt)
-            elif progress.trainer.learner.options.fits_by_policy_iteration:
+            elif learned.trainer.learner.options.fits_by_policy_iteration:
                 progress.schedule.rows_needed = FIRST_SOLVE
-        progress.kept_rows = None
+        if learned and learned.kept_rows:
+            progress.adopt(replace(learned, kept_rows=None))
 
     def inputs(self) -> Transitions:
         """The buffer as the learner takes it."""
         if not (bank := self._progress.trained().hyper.memory):
             return self._buffer.view()
-        self._filtered = self._filtered or FilteredReplay(bank)
+        if not self._filtered or self._filtered.bank is not bank:  # a later fit may have chosen other filters
+            self._filtered = FilteredReplay(bank)
         return self._filtered.view(self._buffer)
 
     def update(self) -> int:
@@ -72,8 +76,10 @@ class OnlineLearning:
         fresh_time = schedule.take_fresh_time()
         if len(self._buffer) < schedule.rows_needed or not (trainer := progress.trainer or self._end_warm_up()):
             return 0
-        trainer = progress.trainer = self._with_twins_if_needed(trainer)
-        learner, progress.check = trainer.learner, None  # a check holds for the controller as it was
+        trainer = self._revised(trainer)
+        if trainer is not progress.trainer or progress.check:  # a check holds for the controller as it was
+            progress.adopt(Learned(trainer))
+        learner = trainer.learner
         if 0 <= schedule.hidden_state_test_at <= schedule.timesteps:
             self._test_for_hidden_state()
         if isinstance(learner, LinearLearner) and learner.options.fits_by_policy_iteration and schedule.offline_steps:
@@ -87,27 +93,26 @@ class OnlineLearning:
         return due
 
     def _end_warm_up(self) -> Trainer | None:
-        data = self._buffer.view()
+        data, schedule, copies = self._buffer.view(), self._progress.schedule, self._recorder.copies
+        if copies > 1 and not schedule.warmed_up(len(data), LEAST_RUN * copies, self._buffer.capacity):
+            return None
         builder, dt = self._builder.for_data(data, online=True), float(np.mean(data.dt))
         steps = self._episodes.longest_truncated or self._step_limit
         hyper = builder.choose(data, online=True, duration=steps and steps * dt)
-        schedule, needed = self._progress.schedule, hyper.warm_up / dt
+        needed = max(hyper.warm_up, copies * STRIDES_PER_COPY * hyper.stride) / dt
         if not hyper.soft_actor and not data.noise.any() and jitter(data.obs, data.next_obs, data.links).any():
             needed = max(needed, min(steps or LONGEST_WAIT / 5, LONGEST_WAIT))
         if builder.options.learning_starts or schedule.warmed_up(len(data), needed, self._buffer.capacity):
             warn_if_ending_pays(data, hyper.beta)
-            self._progress.trainer = builder.start(hyper, hyper.memory.augment(data) if hyper.memory else data)
-        return self._progress.trainer
+            return builder.start(hyper, hyper.memory.augment(data) if hyper.memory else data)
+        return None
 
-    def _with_twins_if_needed(self, trainer: Trainer) -> Trainer:
-        """Whether a short warm-up holds a termination is luck. While little is learned, begin again with twins."""
-        hyper = trainer.learner.hyper
-        if not hyper.soft_actor or hyper.twin_q or trainer.updates > EARLY_UPDATES:
+    def _revised(self, trainer: Trainer) -> Trainer:
+        learner = trainer.learner
+        if not (hyper := FORMS[learner.hyper.form].revised(learner.hyper, trainer.updates, self._buffer.view)):
             return trainer
-        if not (data := self._buffer.view()).terminated.any():
-            return trainer
-        warn_if_ending_pays(data, hyper.beta)
-        fresh = self._builder.start(replace(hyper, twin_q=True), self.inputs())
+        warn_if_ending_pays(self._buffer.view(), hyper.beta)
+        fresh = self._builder.start(hyper, self.inputs(), learner.options)
         fresh.updates = trainer.updates
         return fresh
 
@@ -141,7 +146,8 @@ class OnlineLearning:
                 learner.verify(inputs, copy.deepcopy(self._builder.rng), finished=False)
 
     def state(self) -> dict[str, Any] | None:
-        return self._filtered.state() if self._filtered else None
+        learner = self._progress.learner
+        return self._filtered.state() if self._filtered and learner and self._filtered.bank is learner.memory else None
 
     def restore(self, state: dict[str, Any] | None) -> None:
         if state and (bank := self._progress.trained().hyper.memory):

@@ -12,9 +12,9 @@ from scipy.spatial import KDTree
 
 from ctrl_agents.agent import Agent
 from ctrl_agents.algorithms import PhiBEQ
+from ctrl_agents.analysis.filters import filter_bank
 from ctrl_agents.analysis.head_choice import reward_is_quadratic
-from ctrl_agents.analysis.hyperparameters import filter_bank
-from ctrl_agents.core.options import Options
+from ctrl_agents.core.devices import in_own_modes
 from ctrl_agents.core.spaces import as_batch
 from ctrl_agents.data.transitions import Transitions, require_transitions
 from ctrl_agents.dynamics.simulator import Simulator, StatefulPolicy
@@ -107,7 +107,7 @@ class _Evaluation:
         self.hyper, self._remembering, self._start = self.builder.choose(data), remembering, start
         self.policy = GivenPolicy(function, builder.action_space, self.hyper.scaling)
         hidden = data.hidden_state() is not None
-        self._bank = filter_bank(data, builder.action_space, Options(memory=True, head="linear")) if hidden else None
+        self._bank = filter_bank(data, builder.action_space, True, linear=True) if hidden else None
         sample = self.hyper.scaling.rows(data[:50_000])
         # Paths know of no ending, and a regression cannot follow a wrapped angle or an impact.
         self._can_simulate = not data.terminated.any() and sample.jump.mean() <= MOST_JUMPS and len(data) >= 50
@@ -214,6 +214,7 @@ def _flat_rows(name: str, obs: Any, width: int) -> Array:
     return rows
 
 
+@in_own_modes
 def policy_value(
     policy: Agent | Callable[[Array], Any],
     data: Transitions,

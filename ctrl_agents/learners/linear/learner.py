@@ -16,6 +16,7 @@ from ctrl_agents.dynamics.drift import LinearDrift
 from ctrl_agents.errors import DataWarning, DivergenceError
 from ctrl_agents.heads import bases
 from ctrl_agents.heads.actions import Choices, PolynomialQuadratic
+from ctrl_agents.heads.held import Held
 from ctrl_agents.heads.network import overwrite
 from ctrl_agents.learners.base import Learner, LearnerSpec
 from ctrl_agents.learners.linear.checks import require_coverage, require_maximum
@@ -28,10 +29,10 @@ from ctrl_envs.checks import Array
 class LinearOutputs(nn.Module):
     def __init__(self, basis: bases.Basis, theta: Tensor) -> None:
         super().__init__()
-        self.basis, self.theta = basis, nn.Parameter(theta.clone())
+        self.basis, self.theta = Held(basis), nn.Parameter(theta.clone())
 
     def forward(self, obs: Tensor) -> Tensor:
-        return self.basis.outputs(obs, self.theta)
+        return self.basis().outputs(obs, self.theta)
 
 
 class LinearLearner(Learner):

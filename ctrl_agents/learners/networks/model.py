@@ -31,9 +31,8 @@ class Model:
     def update_targets(self, target_rate: float, averaging: float) -> None:
         self.target.flat.lerp_(self.online.flat, target_rate)
         self.average.flat.lerp_(self.online.flat, averaging)
-        for k, own in enumerate(self.online.buffers):
-            self.target.buffers[k].copy_(own)
-            self.average.buffers[k].copy_(own)
+        self.target.take_buffers(self.online)
+        self.average.take_buffers(self.online)
 
     def shrink_inputs(self, factors: Tensor) -> None:
         for network in (self.online, self.target, self.average):

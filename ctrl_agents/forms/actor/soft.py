@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ctrl_agents.analysis.hyperparameters import LONGEST_STRIDE, LONGEST_WINDOW
+from ctrl_agents.analysis.hyperparameters import LONGEST_STRIDE
 from ctrl_agents.heads.network import Network, overwrite
 from ctrl_agents.heads.readouts import Squash, Standardise
 from ctrl_agents.learners.base import LearnerSpec
@@ -22,6 +22,7 @@ from ctrl_agents.learners.networks.base import NetworkLearner
 from ctrl_agents.targets.base import Batch
 from ctrl_envs.checks import Array
 
+LONGEST_WINDOW = 0.3  # in horizons: longer than other forms' strides, since a window is discounted exactly
 ACTOR_DELAY = 2
 LOG_STD = -5.0, 1.0
 # The aim for each action's entropy on [−1, 1], against the stride in horizons. Where the horizon is a few strides long,

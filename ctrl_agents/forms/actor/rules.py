@@ -1,0 +1,87 @@
+"""An actor for Box actions, where Q may have any shape in the action.
+
+Online, with bounded actions, it is the soft actor of `soft.py`. On a fixed data set, or with an option that the soft
+actor has no use for, it is the deterministic one of `deterministic.py`, under the Q-network's rules.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from ctrl_agents.analysis import time_scales
+from ctrl_agents.analysis.endings import endings
+from ctrl_agents.analysis.filters import filter_bank
+from ctrl_agents.analysis.hyperparameters import LONGEST_STRIDE, Hyperparameters
+from ctrl_agents.analysis.scaling import SAMPLE
+from ctrl_agents.core.options import shaping_q
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.forms import greedy
+from ctrl_agents.forms.actor.deterministic import ActorCritic
+from ctrl_agents.forms.actor.soft import LONGEST_WINDOW, FastSoftActorCritic
+from ctrl_agents.forms.base import WARM_UP_STRIDES, Brief, Form, horizon, quickest_time, scaling_of, stride_of
+from ctrl_agents.forms.q_network import QNetwork
+from ctrl_agents.learners.base import Learner, LearnerSpec
+
+SOFT_DEFAULTS = {"hidden_sizes": [128, 128], "batch_size": 128, "exploration": None}  # it explores by its own noise
+HORIZONS_PER_EPISODE = 10  # at least, or it learns to stand still
+STRIDES_PER_EPISODE, UPDATES_PER_EPISODE = 300, 1000  # at least, where the system's own pace allows
+EARLY_UPDATES = 5000  # until then, little is lost by beginning again
+
+
+def can_be_soft(data: Transitions, brief: Brief) -> bool:
+    bounded = isinstance(brief.space, Box) and brief.space.is_bounded()
+    return brief.online and bounded and data.links.are_trajectories and not brief.given.get("behavior_cloning")
+
+
+class Actor(Form):
+    name = "actor"
+
+    def hyperparameters(self, data: Transitions, brief: Brief) -> Hyperparameters:
+        if can_be_soft(data, brief) and not shaping_q(brief.given):
+            return self._soft(data, brief)
+        return replace(QNetwork().hyperparameters(data, brief), form=self.name)
+
+    def _soft(self, data: Transitions, brief: Brief) -> Hyperparameters:
+        options, duration = brief.options, brief.duration or np.inf
+        memory = filter_bank(data, brief.space, options.memory) if options.memory else None
+        sample = (memory.augment(data) if memory else data).subset(SAMPLE, brief.rng)
+        scaling = scaling_of(data, sample, brief.space)
+        if endings(data).is_penalty:  # random play crashes often, and the penalty would drown all other reward
+            live = data.reward_rate[~data.terminated]
+            scaling.rate_mean, scaling.rate_scale = float(live.mean()), float(np.sqrt(np.mean(live**2)))
+        dt, quickest, typical = scaling.dt, quickest_time(data, sample, scaling, memory), time_scales.typical_time(data)
+        natural = float(np.clip(duration / STRIDES_PER_EPISODE, typical / 8, typical))
+        beta = options.beta or 1 / horizon(data, max(natural, dt), duration / HORIZONS_PER_EPISODE)
+        stride = stride_of(min(natural, LONGEST_WINDOW / beta), dt)
+        slowest = duration / UPDATES_PER_EPISODE if brief.duration else quickest
+        hyper = Hyperparameters(
+            scaling=scaling,
+            beta=beta,
+            stride=stride,
+            tau=stride if brief.phibe else dt,
+            temperature=scaling.rate_scale / beta,
+            twin_q=bool(data.terminated.any()),
+            update_interval=max(dt, min(stride, LONGEST_STRIDE / beta, slowest)),
+            warm_up=WARM_UP_STRIDES * stride,
+            time_scale=quickest,
+            form=self.name,
+            soft_actor=True,
+            charges_endings=not options.beta,
+            windows=True,
+            memory=memory,
+        )
+        return greedy.settle_step(hyper, data, brief)
+
+    def defaults(self, hyper: Hyperparameters) -> dict[str, Any]:
+        return {"actor": True, **(SOFT_DEFAULTS if hyper.soft_actor else {})}
+
+    def learner(self, spec: LearnerSpec, layout: dict[str, Any]) -> Learner:
+        return FastSoftActorCritic(spec) if spec.hyper.soft_actor else ActorCritic(spec)
+
+    def revised(self, hyper: Hyperparameters, updates: int, data: Callable[[], Transitions]) -> Hyperparameters | None:
+        """Whether a short warm-up holds a termination is luck. While little is learned, begin again with twins."""
+        may_change = hyper.soft_actor and not hyper.twin_q and updates <= EARLY_UPDATES
+        return replace(hyper, twin_q=True) if may_change and data().terminated.any() else None

@@ -1,0 +1,82 @@
+"""What a form is, and the few measurements that all forms start from."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ctrl_agents.analysis import time_scales
+from ctrl_agents.analysis.endings import endings
+from ctrl_agents.analysis.hyperparameters import HORIZON, Hyperparameters
+from ctrl_agents.analysis.scaling import Scaling
+from ctrl_agents.core.options import Options
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.learners.base import Learner, LearnerSpec
+from ctrl_agents.memory.filter_bank import FilterBank
+from ctrl_envs.actions import ActionSpace
+
+SHORTEST_HORIZON = 25  # in strides
+WARM_UP_STRIDES = 250
+SENSOR_TICKS = 8  # a step of fewer standard deviations of a sensor's error is no jump
+
+
+@dataclass(frozen=True)
+class Brief:
+    """What a form is told beside the data. `given` holds the options that the user set."""
+
+    given: Mapping[str, Any]
+    options: Options
+    space: ActionSpace
+    rng: np.random.Generator
+    phibe: bool
+    own_learner: Callable[[LearnerSpec], Learner] | None
+    online: bool
+    duration: float | None  # of an online episode, if it is known
+
+
+class Form:
+    name: ClassVar[str]
+
+    def hyperparameters(self, data: Transitions, brief: Brief) -> Hyperparameters:
+        raise NotImplementedError
+
+    def defaults(self, hyper: Hyperparameters) -> dict[str, Any]:
+        """Its own values for options that the user has left out."""
+        return {}
+
+    def learner(self, spec: LearnerSpec, layout: dict[str, Any]) -> Learner:
+        raise NotImplementedError
+
+    def revised(self, hyper: Hyperparameters, updates: int, data: Callable[[], Transitions]) -> Hyperparameters | None:
+        """Online: others to begin again with, if the buffer has come to contradict the warm-up."""
+        return None
+
+
+def scaling_of(data: Transitions, sample: Transitions, space: ActionSpace) -> Scaling:
+    """`sample` holds rows of `data` as the learner takes them."""
+    scaling, d = Scaling.of(sample, space), data.obs.shape[1]
+    if data.terminated.any():  # ending earns 0, so the reward's distance from 0 matters too
+        scaling.rate_scale = max(scaling.rate_scale, abs(scaling.rate_mean))
+    scaling.jump_size[:d] = np.maximum(scaling.jump_size[:d], SENSOR_TICKS * data.noise / scaling.obs_scale[:d])
+    return scaling
+
+
+def quickest_time(data: Transitions, sample: Transitions, scaling: Scaling, memory: FilterBank | None) -> float:
+    if memory:  # positions alone move more slowly than the state behind them
+        return float(time_scales.along_trajectories(data, time_scales.STRIDE).min()) / 2
+    return time_scales.quickest_time(data, scaling.rows(sample), scaling)
+
+
+def horizon(data: Transitions, stride: float, longest: float) -> float:
+    """The default 1/β: a hundred strides, but at most about `longest`, and short enough that a crash never pays."""
+    time = min(HORIZON * stride, max(longest, SHORTEST_HORIZON * stride))
+    lump, rate, is_penalty = endings(data)
+    if is_penalty and rate * time < lump < 0:
+        return max(0.5 * lump / rate, 5 * stride)
+    return time
+
+
+def stride_of(natural: float, dt: float) -> float:
+    """A time scale that is hardly longer than a step is taken to be that step."""
+    return natural if natural > 1.5 * dt else dt

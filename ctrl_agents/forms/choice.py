@@ -1,0 +1,37 @@
+"""Which form an agent takes."""
+
+import warnings
+
+from gymnasium.spaces import Box
+
+from ctrl_agents.analysis.head_choice import is_clearly_linear_quadratic
+from ctrl_agents.core.options import shaping_q
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.errors import DataWarning
+from ctrl_agents.forms.actor.rules import Actor, can_be_soft
+from ctrl_agents.forms.base import Brief, Form
+from ctrl_agents.forms.linear import Linear
+from ctrl_agents.forms.q_network import QNetwork
+from ctrl_agents.forms.tracking import Tracking
+
+FORMS: dict[str, Form] = {form.name: form for form in (Linear(), QNetwork(), Actor(), Tracking())}
+
+
+def choose_form(data: Transitions, brief: Brief) -> Form:
+    """A tracking controller is not among the answers, since it takes the place of a form that fails its check."""
+    if brief.options.head == "linear":
+        return FORMS["linear"]
+    if brief.options.actor:
+        return FORMS["actor"]
+    if brief.own_learner or brief.given.get("actor") is False or not _needs_an_actor(data, brief):
+        return FORMS["q_network"]
+    if named := shaping_q(brief.given):
+        message = f"The form is 'q_network', since the soft actor has no use for {named[0]}. Set form to choose."
+        warnings.warn(message, DataWarning, stacklevel=1)
+    return FORMS["q_network" if named else "actor"]
+
+
+def _needs_an_actor(data: Transitions, brief: Brief) -> bool:
+    """Online, a Q that is quadratic in several actions is right only for a linear-quadratic problem."""
+    several = isinstance(brief.space, Box) and brief.space.low.size > 1
+    return several and can_be_soft(data, brief) and not is_clearly_linear_quadratic(data)

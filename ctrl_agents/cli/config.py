@@ -41,11 +41,13 @@ class DataConfig:
     gain: list[Any] | None = None
     noise: float = 0.3
     # A log: where it is, and how to read it.
-    path: str | None = None
+    path: Any = None  # or a list of them
     time: str | None = None
     dt: float | None = None
     obs: Any = None
     action: Any = None
+    disturbances: Any = None
+    where: Any = None
     episode: str | None = None
     terminated: str | None = None
     max_gap: float | None = None
@@ -74,6 +76,11 @@ class DataConfig:
     action_low: Any = None
     action_high: Any = None
     choices: Any = None
+
+    @property
+    def paths(self) -> list[Path]:
+        given = [] if self.path is None else self.path if isinstance(self.path, list) else [self.path]
+        return [Path(str(each)) for each in given]
 
     @property
     def is_log(self) -> bool:

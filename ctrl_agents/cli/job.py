@@ -15,6 +15,7 @@ from ctrl_agents.cli.interruption import Interrupted, StopRequest
 from ctrl_agents.cli.problem import Problem
 from ctrl_agents.control.check import LoopCheck
 from ctrl_agents.core import options
+from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DataWarning, DivergenceError, UnsafeControllerError
 from ctrl_agents.export import described_matrices
 from ctrl_agents.learners.networks.base import NetworkLearner
@@ -32,7 +33,7 @@ EVALUATIONS = 10
 class Job:
     """The chosen agent works in the run folder itself, and each baseline in a folder of its name."""
 
-    def __init__(self, name: str, config: TrainConfig, problem: Problem, run_folder: Path) -> None:
+    def __init__(self, name: str, config: TrainConfig, problem: Problem, run_folder: Path, *, resumes: bool) -> None:
         if name not in AGENTS:
             raise ValueError(f"agent.name and baselines must be among {list(AGENTS)}, got {name!r}")
         self.name, self._config, self._problem = name, config, problem
@@ -40,11 +41,11 @@ class Job:
         self._folder = run_folder if self._chosen else run_folder / name
         arguments = problem.agent_arguments()
         place: dict[str, Any] = {"device": config.device, "log_dir": self._folder, "network": problem.network}
-        if (self._folder / CHECKPOINT).exists():
+        if resumes and (self._folder / CHECKPOINT).exists():
             self.agent = load(self._folder / CHECKPOINT, arguments.get("env"), basis=problem.basis, **place)
         else:
             self.agent = AGENTS[name](**arguments, seed=config.seed, **place, **self._options())
-        self.agent.logger.labels["env"] = config.env.id or Path(config.data.path or "").name
+        self.agent.logger.labels["env"] = config.env.id or ", ".join(path.name for path in config.data.paths)
         self.solves = problem.data is not None and self.agent.options.fits_by_policy_iteration
         self._keeps_buffer = config.checkpoint.buffer and problem.data is None
 
@@ -60,7 +61,7 @@ class Job:
             given |= {key: "auto" for key in ("head", "memory") if given[key] is None and not given["tracking"]}
             given["force"] = bool(given["force"])  # either way a linear controller is checked
         if not self._chosen:
-            given.update(dict.fromkeys((*options.PHIBE_ONLY, "max_handling", "temperature", "force")))
+            given.update(dict.fromkeys((*options.PHIBE_ONLY, "max_handling", "temperature", "force", "form")))
         return given
 
     def run(self, stop: StopRequest, curve: list[dict[str, Any]]) -> dict[str, Any]:
@@ -80,6 +81,9 @@ class Job:
                 agent.save(self._folder / CHECKPOINT, buffer=self._keeps_buffer)
             outcome = {"status": "interrupted"}
         except (DivergenceError, FloatingPointError, ValueError) as error:
+            if self._problem.data is None and agent.num_timesteps and not isinstance(error, DivergenceError):
+                with suppress(DivergenceError):  # a bad step was refused before it changed anything
+                    agent.save(self._folder / CHECKPOINT, buffer=self._keeps_buffer)
             outcome = {"status": "failed", "error": str(error).replace("set force=True", "add agent.force=true")}
             if isinstance(error, UnsafeControllerError) and isinstance(error.check, LoopCheck):
                 outcome["check"] = error.check.state()
@@ -120,8 +124,18 @@ class Job:
         elif agent.unfinished_steps:
             agent.fit(data, None, callbacks, bar)
         if data is not None and config.steps and agent.options.fits_by_policy_iteration:
-            message = f"steps={config.steps} had no effect: the linear head is solved for. Try agent.head=mlp."
+            message = f"steps={config.steps} has no effect: a linear head is solved for in one go."
             warnings.warn(message, DataWarning, stacklevel=1)
+
+    def _value(self, data: Transitions) -> dict[str, Any]:
+        """A check has the better model of the plant, so it gives the one verdict. A value that fails is left out."""
+        if not self.agent.check:
+            return results.value_entry(policy_value(self.agent, data))
+        with warnings.catch_warnings(), suppress(DivergenceError, ValueError):
+            warnings.simplefilter("ignore", DataWarning)
+            if not (found := policy_value(self.agent, data)).withheld:
+                return results.value_entry(found)
+        return {"value_withheld": "the log supports a check of this controller, but no estimate of its value"}
 
     def _scores(self, evaluation: Evaluation | None) -> dict[str, Any]:
         agent, problem = self.agent, self._problem
@@ -131,7 +145,7 @@ class Job:
             scores |= (evaluation.history[-1][1] if is_current else evaluation.measure(agent)).summary()
         if problem.log:
             try:
-                scores |= results.value_entry(policy_value(agent, problem.log.data))
+                scores |= self._value(problem.log.data)
                 agent.logger.record(
                     {f"eval/{key}": scores[key] for key in ("value", "uncovered") if key in scores}, agent.step
                 )

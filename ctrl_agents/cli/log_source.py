@@ -1,7 +1,6 @@
 """A log, and the spaces around it, as a config describes them."""
 
 from dataclasses import dataclass, fields
-from pathlib import Path
 
 import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
@@ -32,11 +31,13 @@ def read_log(config: DataConfig) -> Log:
     if config.path is None:
         raise ValueError(f"data={config.kind} needs data.path")
     if config.kind == "minari":
-        return _read_minari(config, config.path)
+        if isinstance(config.path, list):
+            raise ValueError("data=minari takes one dataset as data.path, not a list")
+        return _read_minari(config, str(config.path))
     given = {field.name: getattr(config, field.name) for field in fields(LogFormat)} | {"reward": _reward(config)}
     if file_is_paired := not config.obs and not config.action:  # saved transitions name no columns
         given |= {"reward": config.reward, "choices": None}
-    data = Transitions.from_file(Path(config.path), **{key: value for key, value in given.items() if value is not None})
+    data = Transitions.from_file(config.paths, **{key: value for key, value in given.items() if value is not None})
     data = _rewarded(data, config) if file_is_paired else data
     return Log(data, Box(-np.inf, np.inf, data.obs.shape[1:], np.float64), _action_space(config, data))
 

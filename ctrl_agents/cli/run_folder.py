@@ -39,7 +39,7 @@ def held(folder: Path) -> Iterator[None]:
 
 def begin(folder: Path, given: DictConfig, hydra: DictConfig) -> None:
     """A new run has been accepted. What an earlier one left must not pass for its work, so that moves aside."""
-    for path in (*(folder / name for name in PRODUCTS), *folder.glob("*/baseline.safetensors")):
+    for path in (*(folder / name for name in PRODUCTS), *folder.glob("*/baseline.safetensors"), *checkpoints(folder)):
         if path.exists():
             path.replace(path.with_name(f"previous-{path.name}"))
     for name, content in (("config", given), ("hydra", {"hydra": hydra}), ("overrides", hydra.overrides.task)):
@@ -89,17 +89,24 @@ def _literal(item: Any) -> Any:
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", item) if isinstance(item, str) else item
 
 
+def goes_on(config: TrainConfig, folder: Path) -> bool:
+    """Whether the folder holds checkpoints of this very run. Those of a run that has ended only move aside."""
+    if not checkpoints(folder):
+        return False
+    stored, result = stored_config(folder)
+    if stored != config and result["status"] not in ("failed", "finished"):
+        raise ValueError(f"{folder} holds an unfinished run with another config: use resume=, or another folder")
+    return stored == config
+
+
 def open_run(config: TrainConfig, folder: Path, overrides: list[str]) -> tuple[TrainConfig, dict[str, Any]]:
     """The config to run and its result so far. An unfinished run in `folder` goes on where it stopped."""
     if config.resume:
         if extra := [each for each in overrides if not each.startswith("resume=")]:
             raise ValueError(f"resume takes the run's own config, so it cannot go with {extra[0]}")
         return stored_config(folder)
-    if checkpoints(folder):
-        stored, result = stored_config(folder)
-        if stored != config:
-            raise ValueError(f"{folder} holds an unfinished run with another config: use resume=, or another folder")
-        return config, result  # a scheduler has started the same job again
+    if goes_on(config, folder):
+        return config, stored_config(folder)[1]  # a scheduler has started the same job again
     result = {"status": "running", "agent": config.agent.name, "objective": None, "agents": {}, "warnings": []}
     return config, {**result, "overrides": overrides, "config": _with_named_infinities(asdict(config))}
 

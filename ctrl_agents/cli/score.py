@@ -51,8 +51,8 @@ def _fill_in_from_the_run(config: ScoreConfig) -> None:
     run, _ = stored_config(folder)
     if config.data.path and (
         not run.data.obs
-        or Path(config.data.path).suffix in (".safetensors", ".npz")
-        and Path(run.data.path or "").suffix != Path(config.data.path).suffix
+        or config.data.paths[0].suffix in (".safetensors", ".npz")
+        and config.data.paths[0].suffix not in [path.suffix for path in run.data.paths]
     ):
         return  # saved transitions need no columns
     data = {
@@ -79,11 +79,11 @@ def _fill_in_from_the_run(config: ScoreConfig) -> None:
 def _require_used(config: ScoreConfig) -> None:
     keys.require_used(config.data, collects=False)
     if not config.env.id:
-        keys.refuse(config.env, "env.", vars(EnvConfig()), "there is a log and no env")
-        keys.refuse(config, "", ["episodes", "control_dt", "plot", "video"], "there is a log and no env")
+        keys.warn(config.env, "env.", vars(EnvConfig()), "there is a log and no env")
+        keys.warn(config, "", ["episodes", "control_dt", "plot", "video"], "there is a log and no env")
     if not config.data.is_log:
-        keys.refuse(config, "", ["head"], "it is for valuing the policy on a log")
-        keys.refuse(config.data, "data.", ["kind"], "ctrl-eval gathers no data")
+        keys.warn(config, "", ["head"], "it is for valuing the policy on a log")
+        keys.warn(config.data, "data.", ["kind"], "ctrl-eval gathers no data")
 
 
 def _on_env(agent: Agent, config: ScoreConfig) -> dict[str, Any]:
@@ -93,7 +93,7 @@ def _on_env(agent: Agent, config: ScoreConfig) -> dict[str, Any]:
     if config.video and Path(config.video).suffix.lower() not in (".gif", ".mp4"):
         raise ValueError(f"video must end in .gif or .mp4, got {config.video!r}")
     if config.env.dt and own_dt(env) is None and config.env.dt != agent.dt:
-        raise ValueError(f"env.dt={config.env.dt} would have no effect: {config.env.id} does not take a dt")
+        keys.warn(config.env, "env.", ["dt"], f"{config.env.id} does not take a dt")
     outcome = evaluate(agent, env, config.episodes, control_dt=config.control_dt, seed=config.seed).summary()
     if config.plot:
         shown = replace(config.env, dt=config.control_dt or config.env.dt)

@@ -3,6 +3,7 @@
 import re
 import shlex
 import sys
+import warnings
 from pathlib import Path
 from typing import Any, cast
 
@@ -17,12 +18,13 @@ from ctrl_agents.cli import keys, results, run_folder
 from ctrl_agents.cli.config import TrainConfig
 from ctrl_agents.cli.entry import EXPECTED, launch, plain_errors, reported_warnings
 from ctrl_agents.cli.interruption import StopRequest
-from ctrl_agents.cli.job import Job
+from ctrl_agents.cli.job import CHECKPOINT, Job
 from ctrl_agents.cli.log_report import preview
 from ctrl_agents.cli.problem import Problem
 from ctrl_agents.control.check import LoopCheck
 from ctrl_agents.core import storage
-from ctrl_agents.errors import DivergenceError
+from ctrl_agents.core.durations import duration
+from ctrl_agents.errors import DataWarning, DivergenceError
 
 
 def train(given: DictConfig) -> float | None:
@@ -33,10 +35,10 @@ def train(given: DictConfig) -> float | None:
     with plain_errors(), run_folder.held(folder):
         config = cast(TrainConfig, OmegaConf.to_object(given))
         config, result = run_folder.open_run(_with_defaults(config, overrides, in_sweep), folder, overrides)
-        is_new = not (config.resume or given.resume or run_folder.checkpoints(folder))
+        is_new = not (config.resume or given.resume or run_folder.goes_on(config, folder))
         with reported_warnings(result["warnings"]):
             try:
-                problem, jobs = _prepare(config, result, folder, overrides, in_sweep)
+                problem, jobs = _prepare(config, result, folder, overrides, in_sweep, is_new)
             except EXPECTED as error:
                 if not (in_sweep and is_new):
                     raise
@@ -54,8 +56,9 @@ def train(given: DictConfig) -> float | None:
 def _with_defaults(config: TrainConfig, overrides: list[str], in_sweep: bool) -> TrainConfig:
     if config.data.is_log and not any(each.lstrip("+").startswith(("env=", "env.id=")) for each in overrides):
         config.env.id = config.env.basis = None  # the default env has nothing to do with the user's log
-    if config.data.path and Path(config.data.path).exists():
-        config.data.path = str(Path(config.data.path).absolute())  # the run may be resumed from elsewhere
+    if config.data.path and all(path.exists() for path in config.data.paths):  # it may be resumed from elsewhere
+        paths = [str(path.absolute()) for path in config.data.paths]
+        config.data.path = paths if isinstance(config.data.path, list) else paths[0]
     if config.baselines is None:
         config.baselines = [] if in_sweep or config.data.is_log else ["q_learning"]
     if config.progress_bar is None:
@@ -64,30 +67,32 @@ def _with_defaults(config: TrainConfig, overrides: list[str], in_sweep: bool) ->
 
 
 def _prepare(
-    config: TrainConfig, result: dict[str, Any], folder: Path, overrides: list[str], in_sweep: bool
+    config: TrainConfig, result: dict[str, Any], folder: Path, overrides: list[str], in_sweep: bool, is_new: bool
 ) -> tuple[Problem, list[Job]]:
     """Everything that can be refused is refused here, before the folder changes."""
     config.check()
     torch.set_num_threads(config.threads)
     problem = Problem(config)
     jobs = [
-        Job(name, config, problem, folder) for name in dict.fromkeys([config.agent.name, *(config.baselines or [])])
+        Job(name, config, problem, folder, resumes=not is_new)
+        for name in dict.fromkeys([config.agent.name, *(config.baselines or [])])
     ]
     if problem.env is None:
-        keys.refuse(config.eval, "eval.", ["episodes", "every", "stop_at"], "there is no env to evaluate on")
-        if stray := [each for each in overrides if each.lstrip("+").startswith("env.")]:
-            raise ValueError(f"{stray[0]} would have no effect: there is a log and no env")
+        keys.warn(config.eval, "eval.", ["episodes", "every", "stop_at"], "there is no env to evaluate on")
+        for stray in (each for each in overrides if each.lstrip("+").startswith("env.")):
+            warnings.warn(f"{stray} has no effect: there is a log and no env.", DataWarning, stacklevel=1)
     if config.objective == ("return" if problem.env is None else "value" if problem.log is None else ""):
         raise ValueError(f"objective={config.objective} is not measured on this problem")
     if jobs[0].solves and not in_sweep and not config.resume:  # a sweep may cross one value with several heads
         reason = "the linear head is solved for in one go, unless agent.solver=sgd"
-        keys.refuse(config, "", ["steps"], reason)
-        keys.refuse(config.eval, "eval.", ["stop_at"], reason)
-        keys.refuse(config.checkpoint, "checkpoint.", ["every"], reason)
+        keys.warn(config.eval, "eval.", ["stop_at"], reason)
+        keys.warn(config.checkpoint, "checkpoint.", ["every"], reason)
     if problem.log:
         data = problem.log.data
         run_folder.require_same_log(result, data)
-        result["log"] = f"{data.source or data}. The median dt is {np.median(data.dt):.4g}."
+        result["log"] = (
+            f"{data.source or data}. The median dt is {duration(float(np.median(data.dt)), data.in_seconds)}."
+        )
         result["log_preview"] = preview(data)
         print(result["log"])
     return problem, jobs
@@ -98,7 +103,7 @@ def _run_jobs(jobs: list[Job], result: dict[str, Any], folder: Path) -> None:
         storage.write_json(folder / results.RESULT, "result", result)
         for job in jobs:
             earlier = result["agents"].get(job.name, {})
-            if earlier.get("status") not in ("finished", "failed"):
+            if earlier.get("status") != "finished":
                 result["agents"][job.name] = job.run(stop, earlier.get("curve", []))
             result["status"] = "interrupted" if stop.signal else "running"
             storage.write_json(folder / results.RESULT, "result", result)
@@ -112,8 +117,10 @@ def _finish(config: TrainConfig, result: dict[str, Any], folder: Path, has_env: 
     objective = config.objective or ("return" if has_env else "value")
     result.update(status=chosen["status"], objective=chosen.get(objective))
     storage.write_json(folder / results.RESULT, "result", result)
-    for checkpoint in run_folder.checkpoints(folder):  # every job has ended, one way or the other
-        checkpoint.unlink()
+    if chosen["status"] == "finished":  # a failure leaves the last good checkpoint, to be resumed from
+        for checkpoint in run_folder.checkpoints(folder):
+            if result["agents"].get(checkpoint.parent.name, chosen)["status"] == "finished":
+                checkpoint.unlink()
 
 
 def _show(config: TrainConfig, result: dict[str, Any], folder: Path, in_sweep: bool) -> None:
@@ -131,6 +138,8 @@ def _show(config: TrainConfig, result: dict[str, Any], folder: Path, in_sweep: b
     fatal = None if in_sweep else errors.pop(config.agent.name, None)
     for name, error in errors.items():
         print(f"{name} failed: {error}", file=sys.stderr)
+    if fatal and (folder / CHECKPOINT).exists():
+        print(f"The last good checkpoint is kept. To go on: ctrl-train \"resume='{folder}'\"", file=sys.stderr)
     if fatal:
         raise DivergenceError(fatal)
     if not in_sweep:

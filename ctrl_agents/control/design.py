@@ -48,17 +48,11 @@ class Model:
     @cached_property
     def steady(self) -> Array:
         """The map from (loads, set points, 1) to the steady (state, input): least in error, then in input."""
-        n, p = len(self.plant.F), len(self.H)
-        pushes = np.c_[self.F[:n, n:], np.zeros((n, p)), self.plant.f]
-        return self.steady_under(pushes, np.c_[-self.H[:, n:], np.eye(p), -self.plant.h])
-
-    def steady_under(self, pushes: Array, wanted: Array) -> Array:
-        """The steady (state, input) for each column of constant `pushes` on the state and `wanted` outputs."""
-        plant, n = self.plant, len(self.plant.F)
+        plant, n, p = self.plant, len(self.plant.F), len(self.H)
         balance, root = np.c_[plant.F - np.eye(n), plant.G], np.sqrt(self.weights)[:, None]
-        some = -np.linalg.pinv(balance, 1e-10) @ pushes
+        some = -np.linalg.pinv(balance, 1e-10) @ np.c_[self.F[:n, n:], np.zeros((n, p)), plant.f]
         free = linalg.null_space(balance, 1e-10)
-        missing = wanted - plant.H @ some[:n]
+        missing = np.c_[-self.H[:, n:], np.eye(p), -plant.h] - plant.H @ some[:n]
         effect = root * plant.H @ free[:n]
         some = some + free @ np.linalg.pinv(effect, 1e-6) @ (root * missing)
         spare = free @ linalg.null_space(effect, 1e-6)

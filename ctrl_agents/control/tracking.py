@@ -4,22 +4,24 @@ import numpy as np
 from scipy import linalg
 
 from ctrl_agents.control.design import Design
+from ctrl_agents.control.feed_forward import compensator
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.dynamics.identification import Identified
-from ctrl_agents.dynamics.plant import Plant
 from ctrl_agents.memory.observer import Observer
 from ctrl_envs.checks import Array
 
 
 def observer(design: Design, found: Identified, set_points: Array) -> Observer:
-    """Its state is the plant's, the loads, the dead times of any measured disturbances, and their last readings."""
+    """Its state is the plant's, the loads, and then that of the feed-forward."""
     model, plant, d = design.model, design.model.plant, len(set_points)
     (p, size), n = model.H.shape, len(plant.F)
     to_y = _standardising(found.y_units, found.outputs, d)  # from (obs, 1)
     to_u = _standardising(found.u_units[:, found.varied], found.varied, found.u_units.shape[1])
-    to_d, own, pushes = _disturbance_path(found, plant, d)
-    extra, lines = len(own), len(own) - len(to_d)
-    reading = np.vstack([np.zeros((lines, d + 1)), to_d])
+    own, push, k = compensator(design, found)
+    extra, lines = len(own), len(own) - k
+    reading = np.zeros((extra, d + 1))
+    if found.forward:
+        reading[lines:] = _standardising(found.forward.units, found.forward.columns, d)
     resting = np.linalg.solve(np.eye(extra) - own, reading)
     surprise = to_y - np.c_[np.zeros((p, d)), plant.h]
 
@@ -28,15 +30,15 @@ def observer(design: Design, found: Identified, set_points: Array) -> Observer:
     system = np.vstack(
         [1e3 * balance, np.c_[model.H, np.zeros((p, plant.G.shape[1]))], 1e-3 * np.eye(p, balance.shape[1], n)]
     )
-    wanted = np.vstack([-1e3 * (np.c_[np.zeros((n, d)), plant.f] + pushes @ resting), surprise, np.zeros((p, d + 1))])
+    wanted = np.vstack([-1e3 * np.c_[np.zeros((n, d)), plant.f], surprise, np.zeros((p, d + 1))])
     start = np.vstack([np.linalg.lstsq(system, wanted, rcond=1e-12)[0][:size], resting])
 
     kept = linalg.block_diag(np.eye(size) - design.estimator @ model.H, np.diag(np.arange(extra) < lines))
     correct = np.c_[kept, np.vstack([design.estimator @ surprise, reading])]
     advance = np.c_[linalg.block_diag(model.F, own), np.pad(model.G @ to_u, ((0, extra), (0, 0)))]
-    advance[:n, size : size + extra] = pushes
+    advance[:size, size : size + extra] = -model.G @ push
     advance[:n, -1] += plant.f
-    forward = model.steady_under(pushes, np.zeros((p, extra)))
+    forward = np.vstack([np.zeros((n, extra)), push])
     steady = np.c_[np.zeros((len(model.steady), n)), model.steady[:, :p], forward, model.steady[:, p:-1] @ to_y]
     steady[:, -1] += model.steady[:, -1]
     compare = np.vstack([np.eye(n, steady.shape[1]) - steady[:n], steady[n:]])
@@ -46,17 +48,6 @@ def observer(design: Design, found: Identified, set_points: Array) -> Observer:
 def _standardising(units: Array, columns: Array, width: int) -> Array:
     """The map from (values, 1) to those columns in standard units."""
     return np.c_[np.eye(width)[columns] / units[1, :, None], -units[0] / units[1]]
-
-
-def _disturbance_path(found: Identified, plant: Plant, width: int) -> tuple[Array, Array, Array]:
-    """The map from (obs, 1) to the disturbances; how their states move on; and how those push the plant's."""
-    if not (forward := found.forward):
-        return np.zeros((0, width + 1)), np.zeros((0, 0)), np.zeros((len(plant.F), 0))
-    path, k = forward.plant.at_interval(plant.dt), len(forward.columns)
-    (A, B, C, D), pick = path.delay_lines(), path.selection[:, forward.first :]
-    own = np.pad(np.c_[A, B @ pick], ((0, k), (0, 0)))
-    pushes = np.pad(path.G @ np.c_[C, D @ pick], ((0, len(plant.F) - len(path.F)), (0, 0)))
-    return _standardising(forward.units, forward.columns, width), own, pushes
 
 
 def rows(design: Design, found: Identified, dt: float, scale: float, rng: np.random.Generator) -> Transitions:

@@ -9,8 +9,10 @@ from ctrl_envs.checks import Array
 SAMPLE, LEAST = 20_000, 30
 
 
-def diagnose(obs: Array, action: Array, next_obs: Array, noise: Array, names: tuple[list[str], list[str]]) -> list[str]:
-    """`noise` is that of the sensors."""
+def diagnose(
+    obs: Array, action: Array, next_obs: Array, noise: Array, names: tuple[list[str], list[str]], free: Array
+) -> list[str]:
+    """`noise` is that of the sensors, and `free` marks the disturbances."""
     action = action.reshape(len(obs), -1)
     constant = np.array([column.min() == column.max() for column in action.T])
     found = [
@@ -30,8 +32,14 @@ def diagnose(obs: Array, action: Array, next_obs: Array, noise: Array, names: tu
                 f"The action {names[1][j]} is almost a function of the state, so the data does not show what "
                 "other actions would do. Add exploration noise to the logging policy."
             )
+    found += [
+        f"The action {name} runs in straight lines between a few points, as if a historian had interpolated it. If the "
+        "real input moved in steps, the fit will find a plant that is too quick: export the recorded values instead."
+        for name, column in zip(names[1], action[:SAMPLE].T, strict=True)
+        if _is_interpolated(column.astype(np.float64))
+    ]
     step = np.median(np.abs(next_obs[rows].astype(np.float64) - obs[rows]), axis=0)
-    for i in np.flatnonzero((step - noise > 0.5 * spread) & (spread > 0)):
+    for i in np.flatnonzero((step - noise > 0.5 * spread) & (spread > 0) & ~free):
         if len(np.unique(obs[rows, i])) > 3:  # not a switch
             found.append(
                 f"{names[0][i]} changes too fast for this dt: a typical step is {step[i] / spread[i]:.0%} of its "
@@ -46,6 +54,14 @@ def hidden_state_message(names: list[str]) -> str:
         f"The observations are not the whole state: the past helps to predict {listed}, as with an unmeasured "
         "velocity, a lag or a dead time."
     )
+
+
+def _is_interpolated(column: Array) -> bool:
+    """It is nearly always moving at a steady slope, which changes only in sharp kinks."""
+    slope = column[2:] - column[:-2]
+    bend, usual = np.abs(slope[2:] - slope[:-2]), np.median(np.abs(slope))
+    is_straight = np.quantile(bend, 0.6) < 0.04 * usual and np.abs(slope).max() < 50 * usual
+    return bool(is_straight and np.count_nonzero(bend > 0.5 * usual) >= 6)
 
 
 def _follows_state(state: Array, action: Array) -> bool:

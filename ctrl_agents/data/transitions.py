@@ -1,7 +1,8 @@
 """A validated table of transitions."""
 
+import os
 import warnings
-from collections.abc import Callable, Iterator, Sized
+from collections.abc import Callable, Iterator, Sequence, Sized
 from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
@@ -19,7 +20,7 @@ from ctrl_agents.data.sensor_noise import sensor_noise
 from ctrl_agents.data.trajectories import Links
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.logs.rewards import SetPoints, computed_reward
-from ctrl_agents.logs.source import COLUMNS, Logged, Source
+from ctrl_agents.logs.source import COLUMNS, Logged, Source, joined
 from ctrl_envs.actions import ActionSpace, action_rows
 from ctrl_envs.checks import Array, count, finite, positive
 
@@ -77,21 +78,36 @@ class Transitions:
             self.serial = _serials(np.asarray(episode), self.terminated)
 
     @classmethod
-    def from_file(cls, path: storage.FilePath, **columns: Any) -> Self:
+    def from_file(cls, path: storage.FilePath | Sequence[storage.FilePath], **columns: Any) -> Self:
         """Read a log in CSV, TSV, Excel, MATLAB, Parquet or NPZ, or a file that `save` wrote.
 
         Name `obs`, `action` and either `time` or `dt`, and give `reward`: a column, `SetPoints`, or a function
         of (obs, action). docs/logs.md has the other arguments, and the rules by which rows are paired.
+        Each of a list of files has its own episodes.
         """
-        from ctrl_agents.logs import reading, tables  # pandas is slow to import, and only logs need it
+        from ctrl_agents.logs import reading  # pandas is slow to import, and only logs need it
 
-        log, saved = reading.LogFormat(**columns), tables.file_kind(Path(path)) == "saved"
+        log, paths = reading.LogFormat(**columns), [path] if isinstance(path, str | os.PathLike) else list(path)
+        if not paths:
+            raise ValueError("the list of files is empty")
+        parts = [cls._read(Path(each), log) for each in paths]
+        with storage.blaming(", ".join(map(str, paths))):
+            return cls._from_log(reading.rewarded(joined(parts), log))
+
+    @classmethod
+    def _read(cls, path: Path, log: Any) -> Logged:
+        from ctrl_agents.logs import reading, tables
+
+        is_saved = tables.file_kind(path) == "saved"
         with storage.blaming(path):
-            if not saved:
-                return cls._from_log(reading.from_file(Path(path), log))
-            if log != reading.LogFormat():
+            if is_saved and log != reading.LogFormat():
                 raise ValueError("holds saved transitions, which take no column names or other options")
-        return cls.load(path).warn_of_problems()
+            if not is_saved:
+                if (logged := reading.from_file(path, log)).paired:
+                    return logged
+                data = cls(**logged.columns)
+        data = cls.load(path) if is_saved else data
+        return Logged({**data.columns(), "serial": data.links.serials()}, data.source, paired=True)
 
     @classmethod
     def from_dataframe(cls, frame: Any, **columns: Any) -> Self:
@@ -99,7 +115,8 @@ class Transitions:
         from ctrl_agents.logs import reading, tables
 
         log = reading.LogFormat(**columns)
-        return cls._from_log(reading.from_table(tables.frame_table(frame, log.columns(), log.decimal), log))
+        logged = reading.from_table(tables.frame_table(frame, log.columns(), log.decimal), log)
+        return cls._from_log(reading.rewarded(logged, log))
 
     @classmethod
     def from_minari(cls, dataset: Any, dt: float) -> Self:
@@ -154,7 +171,9 @@ class Transitions:
 
     def problems(self) -> list[str]:
         """Reasons to doubt that a policy can be learned from this data."""
-        return diagnose(self.obs, self.action, self.next_obs, self.with_columns().noise, self.names())
+        return diagnose(
+            self.obs, self.action, self.next_obs, self.with_columns().noise, self.names(), self.stated_disturbances
+        )
 
     def warn_of_problems(self) -> Self:
         for message in self.problems():
@@ -196,6 +215,8 @@ class Transitions:
         """The same rows with the reward rate that `SetPoints`, or a function of (obs, action), gives them."""
         action = self.action.reshape(len(self), -1).astype(np.float64)
         source = self.source or Source([], [], len(self), {})
+        if isinstance(reward, SetPoints):
+            reward = reward.beside(self.obs.shape[1], len(source.disturbances))
         source = replace(
             source, set_points=reward.resolved(self.obs, action) if isinstance(reward, SetPoints) else None
         )

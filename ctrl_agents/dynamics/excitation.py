@@ -18,7 +18,7 @@ from ctrl_agents.dynamics.predictor import solve_normal
 from ctrl_agents.dynamics.record import Record
 from ctrl_envs.checks import Array
 
-LAGS, BINS = 3, 6
+LAGS, BINS, RESOLUTION = 3, 6, 1e-3
 LEAST_EVIDENCE = 10  # twice the log of the likelihood ratio, with each horizon of rows counted as one
 STANDS_OUT = 10  # the second largest surprise, over what the outputs' noise would cause through the law
 MOST = 0.5  # smaller surprises must explain this share of what is unforeseen in an output
@@ -34,6 +34,8 @@ class Excitation(NamedTuple):
 def excitation(record: Record, inputs: int) -> Excitation:
     """The record's first `inputs` are set by a controller or a person. The rest are measured disturbances."""
     u, seen = record.u[:, :inputs], np.hstack([record.y, record.u[:, inputs:]])
+    # An exact law would leave only the solver's own error, which follows the outputs and so seems to predict them.
+    u = u + RESOLUTION * np.random.default_rng(0).standard_normal(u.shape)
     p, age = record.y.shape[1], record.ages()
     past = np.hstack([_past(np.hstack([seen, u]), record.starts), np.ones((len(u), 1))])
     known, settled = np.hstack([seen, past]), age >= min(LAGS, np.median(age))

@@ -9,6 +9,7 @@ import numpy as np
 from ctrl_agents.core.durations import duration
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.dynamics.excitation import excitation, odd_stretch
+from ctrl_agents.dynamics.load_modes import faster_than, load_rate
 from ctrl_agents.dynamics.plant import Plant
 from ctrl_agents.dynamics.predictor import Predictor, solve_normal
 from ctrl_agents.dynamics.record import Record
@@ -29,7 +30,21 @@ class FeedForward:
     plant: Plant  # with their channels alone
     columns: Array  # which observations they are
     units: Array
-    first: int  # the number of the first among the plant's inputs
+    frequencies: Array  # in radians per unit of time
+    amplitudes: Array  # of each in the log, at those frequencies
+
+    @classmethod
+    def of(cls, plant: Plant, columns: Array, units: Array, record: Record) -> "FeedForward":
+        power = np.abs(np.fft.rfft(record.u[:, -len(columns) :] * np.hanning(len(record))[:, None], axis=0)) ** 2
+        edges = np.unique(np.geomspace(1, len(power) - 1, 100).astype(int))
+        middles = (edges + np.append(edges[1:] - 1, len(power) - 1)) / 2
+        return cls(
+            plant,
+            columns,
+            units,
+            2 * np.pi * middles / (len(record) * record.step),
+            np.add.reduceat(power, edges) ** 0.5,
+        )
 
 
 @dataclass(frozen=True)
@@ -116,13 +131,15 @@ def identify(
             others, best, importance = [best], local, nearness
     drawn = zip(*(each.draws(record, importance, signs) for each in best), strict=True)
     whole = Plant.of(best, record.step)
-    controlled = whole.inputs < m
+    controlled, draws = whole.inputs < m, [Plant.of(list(each), record.step) for each in drawn]
+    rate = load_rate(whole, draws, controlled)
+    whole = faster_than(whole, rate)
     shown, has_feedback, _ = excitation(exact.liveliest_part(), m)
     shown |= ~has_feedback & (fit.max() > SMOOTH_TEST)
     return Identified(
         whole.channels(controlled),
-        [Plant.of(list(each), record.step).channels(controlled) for each in drawn],
-        [Plant.of(each, record.step).channels(controlled) for each in others],
+        [faster_than(each, rate).channels(controlled) for each in draws],
+        [faster_than(Plant.of(each, record.step), rate).channels(controlled) for each in others],
         y_units,
         u_units,
         varied,
@@ -136,7 +153,7 @@ def identify(
         outputs,
         [names[k] for k in varied[~shown & (acts[:m] | has_feedback)]],
         _describe_odd_stretch(data, exact),
-        FeedForward(whole.channels(~controlled), measured, d_units, m) if len(measured) else None,
+        FeedForward.of(whole.channels(~controlled), measured, d_units, exact) if len(measured) else None,
     )
 
 

@@ -76,14 +76,10 @@ class Plant:
             self.H @ np.linalg.solve(z[:, None, None] * np.eye(len(self.F)) - self.F, self.G[None] * late[:, None])
         ) @ self.selection
 
-    def delay_lines(self, longest_shift: int = LONGEST_SHIFT) -> list[Array]:
-        """A, B, C and D from each channel's input to what arrives."""
-        lines = [_delay_line(delay, longest_shift) for delay in self.delays]
-        return [linalg.block_diag(*parts) for parts in zip(*lines, strict=True)]
-
     def without_delays(self, longest_shift: int = LONGEST_SHIFT) -> Self:
         """The dead times as further states: exactly if they are short, and otherwise by Padé's approximation."""
-        A, B, C, D = self.delay_lines(longest_shift)
+        lines = [_delay_line(delay, longest_shift) for delay in self.delays]
+        A, B, C, D = (linalg.block_diag(*parts) for parts in zip(*lines, strict=True))
         n, extra, m = len(self.F), len(A), self.selection.shape[1]
         F = np.block([[self.F, self.G @ C], [np.zeros((extra, n)), A]])
         G, H = np.vstack([self.G @ D, B]) @ self.selection, np.pad(self.H, ((0, 0), (0, extra)))

@@ -110,10 +110,28 @@ def subsampled(
     pairs: Pairs, action: Array, rate: Array, ended: Array, size: int, *, averaged: bool
 ) -> tuple[Pairs, Array, Array]:
     changes = None if averaged else np.r_[False, (action[1:] != action[:-1]).any(axis=1)]
-    begins, kept = windows(pairs, ended, size, changes)
+    return _merged(pairs, action, rate, *windows(pairs, ended, size, changes), "merged by subsampling")
+
+
+def between_readings(
+    pairs: Pairs, action: Array, rate: Array, has_state: Array, max_gap: float | None, *, averaged: bool
+) -> tuple[Pairs, Array, Array]:
+    """Steps from one row with a reading to the next, with the mean action. Without `averaged` it must be held."""
+    begins = np.flatnonzero(has_state[pairs.start] | np.r_[True, pairs.start[1:] != pairs.end[:-1]])
+    kept = has_state[pairs.start[begins]] & has_state[pairs.end[np.append(begins[1:], len(rate)) - 1]]
+    dt = np.add.reduceat(pairs.dt, begins)
+    kept &= dt <= (max_gap or GAP * np.median(dt))
+    if not averaged:
+        kept &= (np.minimum.reduceat(action, begins) == np.maximum.reduceat(action, begins)).all(axis=1)
+    return _merged(pairs, action, rate, begins, kept, "between two readings")
+
+
+def _merged(
+    pairs: Pairs, action: Array, rate: Array, begins: Array, kept: Array, reason: str
+) -> tuple[Pairs, Array, Array]:
     dt, lasts = np.add.reduceat(pairs.dt, begins), np.append(begins[1:], len(rate)) - 1
     held = np.minimum.reduceat(action, begins) == np.maximum.reduceat(action, begins)
     mean_action = np.where(held, action[begins], np.add.reduceat(action * pairs.dt[:, None], begins) / dt[:, None])
-    dropped = {**pairs.dropped, "merged by subsampling": len(rate) - int(kept.sum())}
+    dropped = {**pairs.dropped, reason: len(rate) - int(kept.sum())}
     merged = Pairs(pairs.start[begins][kept], pairs.end[lasts][kept], dt[kept], dropped)
     return merged, mean_action[kept], (np.add.reduceat(rate * pairs.dt, begins) / dt)[kept]

@@ -16,9 +16,13 @@ from ctrl_agents.logs.cells import to_flags, to_labels, to_numbers
 from ctrl_agents.logs.choices import holds_labels, to_choices
 from ctrl_agents.logs.long_form import widened
 from ctrl_agents.logs.rewards import SetPoints, computed_reward
+from ctrl_agents.logs.selection import checked_filter, selected
 from ctrl_agents.logs.source import COLUMNS, Logged, Source
 from ctrl_agents.logs.times import to_times
 from ctrl_envs.checks import Array, count, finite, positive
+
+LEFT_OUT = "left out by where"
+ON_PURPOSE = {"at the end of an episode", "merged by subsampling", "between two readings", LEFT_OUT}
 
 
 @dataclass
@@ -48,10 +52,17 @@ class LogFormat:
     choices: int | Sequence[Any] | bool | None = None
     bad_values: Sequence[float] | float = ()
     drop_glitches: bool = True
+    disturbances: Sequence[str] = ()
+    where: Any = None
 
     def names(self) -> list[str]:
         """All the columns to read, if the arguments make sense."""
-        self.obs, self.action = (list(map(str, [n] if np.isscalar(n) else n)) for n in (self.obs, self.action))
+        self.obs, self.action, self.disturbances = (
+            list(map(str, [n] if np.isscalar(n) else n)) for n in (self.obs, self.action, self.disturbances)
+        )
+        self.where = checked_filter({} if self.where is None else self.where)
+        if twice := set(self.disturbances) & {*self.obs, *self.action}:
+            raise ValueError(f"{twice.pop()!r} is among the disturbances, so leave it out of obs and action")
         for name in ("time", "episode", "terminated", "reward", "tag", "value"):  # a column's number is a name too
             if isinstance(getattr(self, name), int | np.integer):
                 setattr(self, name, str(getattr(self, name)))
@@ -72,7 +83,13 @@ class LogFormat:
         if self.choices is not None and len(self.action) > 1:
             raise ValueError("choices goes with one action column; log several switches as numbers from 0")
         others = self.time, self.episode, self.terminated, self.reward
-        return [*self.obs, *self.action, *(name for name in others if isinstance(name, str))]
+        return [
+            *self.obs,
+            *self.disturbances,
+            *self.action,
+            *self.where,
+            *(name for name in others if isinstance(name, str)),
+        ]
 
     def columns(self) -> list[str]:
         """The table's own columns among those. In a long log the rest are tags."""
@@ -90,17 +107,20 @@ def from_file(path: Path, log: LogFormat) -> Logged:
 
 
 def from_table(table: tables.Table, log: LogFormat) -> Logged:
-    time = None
+    time, in_seconds, states = None, False, [*log.obs, *log.disturbances]
     if log.time is not None and len(table):
         column = table.column(log.time)
-        time = log.time_factor * to_times(column, table.decimal, log.day_first, log.time_format, log.time_zone)
+        time, dated = to_times(column, table.decimal, log.day_first, log.time_format, log.time_zone)
+        time, in_seconds = log.time_factor * time, dated and log.time_factor == 1
         if log.tag and log.value:
-            held = [name for name in log.names() if name != log.time and name not in log.obs]
-            time, frame = widened(time, table.column(log.tag), table.column(log.value), log.obs, held)
+            names = states, log.action, [name for name in log.names() if name not in (log.time, *states, *log.action)]
+            long = table.column(log.tag), table.column(log.value)
+            time, frame = widened(time, *long, names, table.decimal, log.max_gap, log.choices is not None)
             table = tables.Table(frame, table.decimal)
     if len(table) < 2:
         raise ValueError(f"the log has {len(table)} rows of data, and a transition needs two")
-    obs, obs_names = _numbers(table, log.obs)
+    obs, obs_names = _numbers(table, states)
+    disturbances = obs_names[len(table.columns(*log.obs)) :]
     has_state = np.asarray(np.isfinite(obs).all(axis=1))
     action, action_names, choices = _actions(table, log, has_state)
     earned = np.zeros(len(table))
@@ -108,29 +128,47 @@ def from_table(table: tables.Table, log: LogFormat) -> Logged:
         earned = to_numbers(table.column(log.reward), table.decimal)
     ended = to_flags(table.column(log.terminated), has_state) if log.terminated else np.zeros(len(table), bool)
     has_rest = np.asarray(np.isfinite(action).all(axis=1)) & np.isfinite(earned)
-    pairs, bad_rows = _pairs(table, log, time, obs, action, has_state, has_rest, ended)
+    # Most readings of a lab are followed by rows that have the action alone.
+    is_sparse = np.count_nonzero(has_state[:-1] & ~has_state[1:] & has_rest[1:]) > max(0.5 * has_state.sum(), 2)
+    pairs, bad_rows = _pairs(table, log, time, obs, action, has_state | is_sparse, has_rest, ended)
     action, rate = pairing.take(action, pairs.start), earned[pairs.start]
     if not log.reward_is_rate:
         rate = finite("the reward over dt", rate / pairs.dt)
+    if is_sparse and len(pairs.start):
+        pairs, action, rate = pairing.between_readings(
+            pairs, action, rate, has_state, log.max_gap, averaged=not choices
+        )
     if log.subsample > 1 and len(pairs.start):
         pairs, action, rate = pairing.subsampled(
             pairs, action, rate, ended, log.subsample, averaged=log.average_actions and not choices
         )
     dropped = {reason: n for reason, n in pairs.dropped.items() if n}
-    source = Source(obs_names, action_names, len(table), dropped, bad_rows, choices=choices)
+    read = {"choices": choices, "disturbances": disturbances, "in_seconds": in_seconds}
+    source = Source(obs_names, action_names, len(table), dropped, bad_rows, **read)  # type: ignore[arg-type]
     if not len(pairs.start):
         raise ValueError(f"no transition is left: {source}")
-    if set(source.dropped) - {"at the end of an episode", "merged by subsampling"}:
+    if set(source.dropped) - ON_PURPOSE:
         warnings.warn(str(source), DataWarning, stacklevel=1)
-    if isinstance(log.reward, SetPoints) and log.reward_is_rate:
-        source = replace(source, set_points=log.reward.resolved(obs[pairs.start], action))
-    if callable(log.reward):
-        rate = computed_reward(log.reward, obs[pairs.start], action.copy())
-        rate = rate if log.reward_is_rate else rate / pairs.dt
-    dt = log.dt * log.time_factor if log.dt and log.subsample == 1 else pairs.dt
+    dt = log.dt * log.time_factor if log.dt and log.subsample == 1 and not is_sparse else pairs.dt
     action = action[:, 0].astype(np.int64) if choices else action
     columns = pairing.take(obs, pairs.start), action, rate, obs.take(pairs.end, axis=0), dt, ended[pairs.end]
-    return Logged(dict(zip(COLUMNS, columns, strict=True)), source, paired=True)
+    return Logged({**dict(zip(COLUMNS, columns, strict=True)), "serial": pairs.serials()}, source, paired=True)
+
+
+def rewarded(logged: Logged, log: LogFormat) -> Logged:
+    """With the reward that `SetPoints` or a function gives, once all the rows are together."""
+    columns, source, reward = logged.columns, logged.source, log.reward
+    if not (source and callable(reward)):
+        return logged
+    obs, action = columns["obs"], columns["action"].reshape(len(columns["obs"]), -1).astype(np.float64)
+    if isinstance(reward, SetPoints):
+        reward = reward.beside(obs.shape[1], len(source.disturbances))
+        source = replace(source, set_points=reward.resolved(obs, action) if log.reward_is_rate else None)
+    rate = computed_reward(reward, obs.copy(), action)
+    function = reward if log.reward_is_rate and not source.set_points else None
+    return Logged(
+        {**columns, "reward_rate": rate if log.reward_is_rate else rate / columns["dt"]}, source, True, function
+    )
 
 
 def _numbers(table: tables.Table, names: Sequence[str]) -> tuple[Array, list[str]]:
@@ -174,10 +212,14 @@ def _pairs(
         np.empty_like(ended),
         np.empty_like(ended),
     )
+    kept = selected(table, log.where or {})
+    if log.where:  # what a stopped plant reads must not count among the usual values
+        obs = np.where(kept[:, None], obs, np.nan)
     in_order = pairing.take(obs, order), pairing.take(action, order)
     bad_state[order], bad_action[order] = bad_readings(*in_order, same_run, stated, log.drop_glitches)
     bad = bad_state | bad_action
     sound = {
+        LEFT_OUT: (kept, kept),
         "at or before a missing value": (has_state & has_rest, has_state),
         "at or before a bad reading": (~bad, ~bad_state),
     }

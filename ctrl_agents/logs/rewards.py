@@ -1,7 +1,7 @@
 """A reward for logs that have none."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,6 +31,18 @@ class SetPoints:
     def __call__(self, obs: Array, action: Array) -> Array:
         targets, weights, effort, rest = map(np.array, self.resolved(obs, action).values())
         return -((obs - targets) ** 2) @ weights - (action - rest) ** 2 @ effort
+
+    def beside(self, width: int, disturbances: int) -> "SetPoints":
+        """For observations whose last few are disturbances. Those get the weight 0, unless they are given one."""
+        own = width - disturbances
+
+        def padded(value: ArrayLike) -> ArrayLike:
+            return (
+                np.r_[np.broadcast_to(value, own), np.zeros(disturbances)] if np.shape(value) in ((), (own,)) else value
+            )
+
+        weights = 1.0 if self.weights is None else self.weights
+        return replace(self, targets=padded(self.targets), weights=padded(weights)) if disturbances else self
 
     def resolved(self, obs: Array, action: Array) -> dict[str, list[float]]:
         """The four arguments, with one number for each column and the defaults that these rows give."""

@@ -1,8 +1,11 @@
 """What a reader returns: the columns of `Transitions`, and an account of the rows that they came from."""
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 COLUMNS = ("obs", "action", "reward_rate", "next_obs", "dt", "terminated")
 
@@ -45,6 +48,30 @@ class Source:
         }
         names = pick(self.obs_names, obs), pick(self.action_names, action)
         return replace(self, obs_names=names[0], action_names=names[1], set_points=reward)
+
+
+def joined(parts: list["Logged"]) -> "Logged":
+    """Several logs as one, in which no trajectory runs from one into the next. Their columns are in one order."""
+    if len(parts) == 1:
+        return parts[0]
+    sizes, first = [len(part.columns["obs"]) for part in parts], parts[0].source
+    if len({(part.columns["obs"].shape[1:], part.columns["action"].shape[1:]) for part in parts}) > 1:
+        raise ValueError("the files differ in their numbers of observations or actions")
+    columns = {name: np.concatenate([part.columns[name] for part in parts]) for name in COLUMNS if name != "dt"}
+    columns["dt"] = np.concatenate(
+        [np.broadcast_to(part.columns["dt"], n) for part, n in zip(parts, sizes, strict=True)]
+    )
+    starts = np.cumsum([0] + [part.columns["serial"].max() + 2 for part in parts[:-1]])
+    columns["serial"] = np.concatenate([part.columns["serial"] + k for part, k in zip(parts, starts, strict=True)])
+    sources = [part.source for part in parts if part.source]
+    if not first or len(sources) < len(parts):
+        return Logged(columns, None, True)
+    if any(each.choices != first.choices for each in sources):
+        raise ValueError("the files do not all have the same actions: list the levels as choices")
+    before = np.cumsum([0] + [each.rows for each in sources]).tolist()
+    dropped = dict(sum((Counter(each.dropped) for each in sources), Counter[str]()))
+    bad_rows = [row + k for each, k in zip(sources, before, strict=False) for row in each.bad_rows]
+    return Logged(columns, replace(first, rows=before[-1], dropped=dropped, bad_rows=bad_rows), True)
 
 
 def _ranges(rows: list[int], most: int = 12) -> str:

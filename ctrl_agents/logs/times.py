@@ -42,33 +42,33 @@ CLOCKS = [
 
 def to_times(
     column: pd.Series, decimal: str | None, day_first: bool | None, time_format: str | None, time_zone: str | None
-) -> Array:
-    """Times with NaN where one is missing. Only their differences are meaningful."""
+) -> tuple[Array, bool]:
+    """Times, of which only differences have a meaning, and whether they are known to be seconds."""
     if time_format == "number":
-        return _plain_times(column, decimal)
+        return _plain_times(column, decimal), False
     if time_format == "days" and column.dtype.kind not in "mM":
-        return np.round(DAY * to_numbers(column, decimal), 3)
+        return np.round(DAY * to_numbers(column, decimal), 3), True
     if column.dtype.kind == "m":
-        return _seconds(column)
+        return _seconds(column), True
     if column.dtype.kind != "M":
         column = with_offsets(column) if time_format else spelled_out(with_offsets(column))
     if (stamps := _stamps(column, time_format)) is not None:
         if time_zone is not None:
-            return _seconds(in_zone(stamps, time_zone))
-        return without_clock_changes(_seconds(stamps), stamps.min().timestamp(), column.name)
+            return _seconds(in_zone(stamps, time_zone)), True
+        return without_clock_changes(_seconds(stamps), stamps.min().timestamp(), column.name), True
     if time_zone is not None and (pd.api.types.is_numeric_dtype(column) or not _are_texts_of_times(column)):
         raise ValueError(f"time_zone needs dates, but column {column.name!r} has none")
     if column.dtype.kind in "iu":  # a count of nanoseconds has more digits than a float
-        return to_numbers(column - column.min(), decimal)
+        return to_numbers(column - column.min(), decimal), False
     if pd.api.types.is_numeric_dtype(column) or not _are_texts_of_times(column):
-        return _plain_times(column, decimal)
+        return _plain_times(column, decimal), False
     if _sample(column).str.fullmatch(ELAPSED).any():
-        return _checked(column, _seconds(pd.to_timedelta(as_text(column).str.replace(",", ""), errors="coerce")))
+        return _checked(column, _seconds(pd.to_timedelta(as_text(column).str.replace(",", ""), errors="coerce"))), True
     if _sample(column).str.fullmatch(DURATION).mean() > 0.5:
-        return _checked(column, _clock_seconds(Stamps(column)))
+        return _checked(column, _clock_seconds(Stamps(column))), True
     dated = _dated(Stamps(column), day_first)
     seconds = _checked(column, _seconds(in_zone(dated, time_zone) if time_zone else dated))
-    return seconds if time_zone else without_clock_changes(seconds, dated.min().timestamp(), column.name)
+    return seconds if time_zone else without_clock_changes(seconds, dated.min().timestamp(), column.name), True
 
 
 def _sample(column: pd.Series) -> pd.Series:

@@ -62,15 +62,15 @@ def test_numbers_are_printed_as_people_write_them():
         ["data.set_points=3"],
         ["data.noise=1"],
         ["steps=5"],
-        ["env=Pendulum-v1", "data.size=5"],
+        ["env=Pendulum-v1", "steps=10", "eval.episodes=1", "data.size=5"],
         [*TANK, "data.set_points=55", "env.dt=3"],
         [*TANK, "data.set_points=55", "eval.episodes=3"],
         [*TANK, "data.set_points=55", "data.hold=3"],
-        ["data=minari", "data.path=x", "data.dt=1", "data.time=t"],
     ],
 )
-def test_a_key_that_would_do_nothing_is_refused(call, tank, arguments):
-    assert re.search(f"{arguments[-1]}.* would have no effect", call("ctrl-train", *arguments, ok=False))
+def test_a_key_that_would_do_nothing_is_named(call, tank, arguments):
+    small = [] if "data.path=tank.csv" in arguments else ["baselines=[]", *SMALL[:2] * (len(arguments) == 1)]
+    assert re.search(f"warning: {arguments[-1]}.* has no effect", call("ctrl-train", *small, *arguments))
 
 
 def test_eval_applies_its_keys_to_the_runs_own(call, tank, tmp_path):
@@ -83,7 +83,7 @@ def test_eval_applies_its_keys_to_the_runs_own(call, tank, tmp_path):
     assert "gain" in result(tmp_path / "log")["agents"]["phibe_q"]
     assert value(call("ctrl-eval", "model=log", "data.set_points=30")) < 10 * value(call("ctrl-eval", "model=log"))
     for model, key in (("lqr", "data.set_points=30"), ("lqr", "head=mlp"), ("log", "episodes=3"), ("log", "env.dt=3")):
-        assert "would have no effect" in call("ctrl-eval", f"model={model}", key, ok=False)
+        assert "has no effect" in call("ctrl-eval", f"model={model}", key)
     assert "does not render" in call("ctrl-eval", "model=lqr", "video=a.gif", ok=False)
 
 

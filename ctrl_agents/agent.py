@@ -12,8 +12,8 @@ import torch
 
 from ctrl_agents import persistence
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
-from ctrl_agents.control.check import LoopCheck
 from ctrl_agents.control.state_space import StateSpace
+from ctrl_agents.control.verdict import Check
 from ctrl_agents.core import options as option_rules
 from ctrl_agents.core import storage
 from ctrl_agents.core.devices import in_own_modes, usable_device
@@ -33,9 +33,8 @@ from ctrl_agents.policies.acting import Acting
 from ctrl_agents.policies.module import Policy
 from ctrl_agents.policies.q_function import QFunction
 from ctrl_agents.targets.base import Target, Units
-from ctrl_agents.training import fitting, loop
+from ctrl_agents.training import fitting, loop, routes
 from ctrl_agents.training.builder import Builder
-from ctrl_agents.training.controllers import ControllerFitting
 from ctrl_agents.training.interaction import Interaction
 from ctrl_agents.training.logger import Logger
 from ctrl_agents.training.loop import Callbacks, Work
@@ -197,9 +196,18 @@ class Agent:
         self._q.aim_at(values)
 
     @property
-    def check(self) -> LoopCheck | None:
-        """The verdict on a linear controller that was fitted with `tracking=True` or `memory="auto"`."""
-        return self._progress.check
+    @in_own_modes
+    def check(self) -> Check | None:
+        """The verdict on the last fit to trajectories, until online learning changes the policy.
+
+        After a fit to broad data it is made when it is first read, which takes some seconds.
+        """
+        return learned.verdict if (learned := self._progress.learned) else None
+
+    @property
+    def failed_check(self) -> Check | None:
+        """The verdict, if the fit would have been refused but for `force`."""
+        return check if (check := self._progress.check) and check.unsafe else None
 
     @property
     @in_own_modes
@@ -279,8 +287,7 @@ class Agent:
         data = self.read(data).warn_of_problems()
         steps, builder = None if steps is None else count("steps", steps), self._builder
         task = fitting.Task(data, steps, self._progress.trainer, partial(self._run_fit, callback, progress_bar, data))
-        fit = ControllerFitting(builder, task).fit if ControllerFitting.applies(builder) else None
-        if learned := fit() if fit else fitting.plain_fit(builder, task):
+        if learned := routes.fit(builder, task):
             self._progress.adopt(learned, data)
             self._monitor().record_choices()
         return self

@@ -83,7 +83,7 @@ def described_matrices(agent: Agent) -> dict[str, Any]:
 
 
 def _require_passed(agent: Agent, force: bool) -> None:
-    if agent.check and agent.check.unsafe and not force:
+    if agent.failed_check and not force:
         raise UnsafeControllerError(f"{agent.check} To export it all the same, set force=True.", agent.check)
 
 

@@ -2,19 +2,24 @@
 
 import argparse
 import multiprocessing
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+import records
 from ctrl_agents.agent import Agent
 from ctrl_envs import PendulumEnv, episode_returns
 from ctrl_envs.env import Policy
+
+TABLE: dict[str, Any] = {}
 
 
 def one_thread() -> None:
@@ -48,7 +53,22 @@ def greedy(agent: Agent) -> Policy:
 
 
 def show(label: str, values: Iterable[float], form: str = ".0f") -> None:
-    print(f"{label}: {', '.join(format(value, form) for value in values)}", flush=True)
+    row(label, listed(values, form))
+
+
+def listed(values: Iterable[float], form: str) -> str:
+    return ", ".join(format(value, form).replace("-", "−") for value in values)
+
+
+def row(*cells: str) -> None:
+    """Print a line of the part's table, and keep it for the part's file."""
+    print(f"{cells[0]}: {' | '.join(cells[1:])}", flush=True)
+    TABLE["rows"].append(list(cells))
+
+
+def heading(*columns: str, seeds: Iterable[int] | None = None) -> None:
+    """For a table with other columns than a case and its result."""
+    TABLE.update(columns=list(columns), seeds=seeds and list(seeds))
 
 
 def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
@@ -61,4 +81,8 @@ def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
     one_thread()
     for name in names:
         print(f"# {name}: {by_name[name].__doc__}", flush=True)
+        TABLE.update(columns=["Case", "Result"], rows=[], seeds=None)
+        origin = records.provenance()
         by_name[name]()
+        if TABLE["rows"]:
+            records.write(f"{Path(sys.argv[0]).stem.removeprefix('benchmark_')}.{name}", origin, **TABLE)

@@ -22,7 +22,7 @@ def export(given: DictConfig) -> None:
         matrices = Path(config.matrices) if config.matrices else path.with_suffix(".json")
         if {path.resolve(), matrices.resolve()} & {source.resolve(), source.resolve().with_name(results.RESULT)}:
             raise ValueError("out and matrices would overwrite the agent itself, or its result")
-        if agent.check and agent.check.unsafe and not config.force:
+        if agent.failed_check and not config.force:
             raise ValueError(f"{agent.check} To export it all the same, add force=true.")
         with suppress(ValueError):  # most policies are not linear
             print(results.linear_policy_text(*agent.linear_policy()))

@@ -13,7 +13,7 @@ from ctrl_agents.cli import results
 from ctrl_agents.cli.config import TrainConfig
 from ctrl_agents.cli.interruption import Interrupted, StopRequest
 from ctrl_agents.cli.problem import Problem
-from ctrl_agents.control.check import LoopCheck
+from ctrl_agents.control.verdict import Check
 from ctrl_agents.core import options
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DataWarning, DivergenceError, UnsafeControllerError
@@ -53,12 +53,16 @@ class Job:
         given = {key: value for key, value in asdict(self._config.agent).items() if key not in ("name", "network")}
         given["basis"] = self._problem.basis or given["basis"]
         wants_network = (
-            self.name == "advantage_updating" or self._problem.network or any(given[key] for key in options.MLP_ONLY)
+            self.name == "advantage_updating"
+            or given["form"]
+            or self._problem.network
+            or any(given[key] for key in options.MLP_ONLY)
         )
         if self._problem.is_lqr and not wants_network:
             given["head"] = given["head"] or "linear"
         if self._problem.log:
-            given |= {key: "auto" for key in ("head", "memory") if given[key] is None and not given["tracking"]}
+            tracks = given["tracking"] or given["form"] == "tracking"
+            given |= {key: "auto" for key in ("head", "memory") if given[key] is None and not tracks}
             given["force"] = bool(given["force"])  # either way a linear controller is checked
         if not self._chosen:
             given.update(dict.fromkeys((*options.PHIBE_ONLY, "max_handling", "temperature", "force", "form")))
@@ -85,7 +89,7 @@ class Job:
                 with suppress(DivergenceError):  # a bad step was refused before it changed anything
                     agent.save(self._folder / CHECKPOINT, buffer=self._keeps_buffer)
             outcome = {"status": "failed", "error": str(error).replace("set force=True", "add agent.force=true")}
-            if isinstance(error, UnsafeControllerError) and isinstance(error.check, LoopCheck):
+            if isinstance(error, UnsafeControllerError) and isinstance(error.check, Check):
                 outcome["check"] = error.check.state()
         finally:
             agent.logger.close()
@@ -129,8 +133,9 @@ class Job:
 
     def _value(self, data: Transitions) -> dict[str, Any]:
         """A check has the better model of the plant, so it gives the one verdict. A value that fails is left out."""
-        if not self.agent.check:
-            return results.value_entry(policy_value(self.agent, data))
+        if self.agent.options.head != "linear" or not self.agent.check:
+            steps = self._config.steps if self.agent.form == "cautious" else None
+            return results.value_entry(policy_value(self.agent, data, steps=steps))
         with warnings.catch_warnings(), suppress(DivergenceError, ValueError):
             warnings.simplefilter("ignore", DataWarning)
             if not (found := policy_value(self.agent, data)).withheld:
@@ -157,7 +162,7 @@ class Job:
             else:
                 gain, offset = agent.linear_policy()
                 scores |= {"gain": gain.tolist(), "offset": offset.tolist()}
-        if agent.check:
+        if (problem.log or agent.form in ("cautious", "tracking") or agent.force is not None) and agent.check:
             scores["check"] = agent.check.state()
         if agent.beta:
             record_pictures(agent, agent.buffer.view() if problem.data is None else problem.data, problem.env)

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from ctrl_agents.cli.drawing import encoded, plain_text
 from ctrl_agents.control.check import LoopCheck
+from ctrl_agents.control.verdict import Verdict, restored_check
 from ctrl_agents.data.transitions import Transitions
 
 POINTS, MAX_SIGNALS, MAX_MARKS = 1500, 4, 300
@@ -22,6 +23,7 @@ def preview(data: Transitions) -> dict[str, Any]:
         "time": (time - data.intervals)[shown].tolist(),
         "obs": dict(zip(obs[:MAX_SIGNALS], data.obs[shown].T.tolist(), strict=False)),
         "action": dict(zip(action[:MAX_SIGNALS], data.action.reshape(len(data), -1)[shown].T.tolist(), strict=False)),
+        "states": data.obs.shape[1],
         "breaks": breaks[:MAX_MARKS].tolist(),
     }
 
@@ -29,9 +31,14 @@ def preview(data: Transitions) -> dict[str, Any]:
 def section(result: dict[str, Any]) -> dict[str, Any]:
     """What the template shows of one run on a log."""
     log, outcome = result["log_preview"], result["agents"].get(result["agent"], {})
-    check = LoopCheck(**outcome["check"]) if outcome.get("check") else None
+    check = restored_check(outcome["check"]) if outcome.get("check") else None
     figures = [("The log", "Red lines mark where rows were dropped or an episode ended.", _log_figure(log))]
-    if check:
+    if isinstance(check, Verdict) and check.held_out:
+        note = (
+            "Episodes that the policy did not learn from, run again on a model under the same noise and disturbances."
+        )
+        figures.append(("Held-out episodes, as logged and as they would have gone", note, _episodes_figure(check, log)))
+    elif isinstance(check, LoopCheck):
         note = "The fitted plant, run on the logged inputs, over stretches that it was not fitted to."
         figures.append(("Prediction of held-out rows", note, _held_out_figure(check, list(log["obs"]))))
         note = "Simulated on the fitted plant, within the limits. A load comes on at the dotted line."
@@ -39,8 +46,10 @@ def section(result: dict[str, Any]) -> dict[str, Any]:
     if check or "error" in outcome:
         verdict = str(check) if check else f"No controller was made: {outcome['error']}"
     else:
-        verdict = "This policy is not linear, so it has no margins and was not checked. Try it on a simulator."
+        verdict = "This policy was not checked: it has no margins, and the log no trajectories. Try it on a simulator."
     sound = None if not check and "error" not in outcome else bool(check and check.passed and "error" not in outcome)
+    if check and not check.passed and not check.unsafe:
+        sound = None
     return {"verdict": verdict, "sound": sound, "read": result.get("log"), "figures": figures, **_controller(outcome)}
 
 
@@ -77,6 +86,22 @@ def _log_figure(log: dict[str, Any]) -> str:
         style = {"color": "C0"} if k < len(log["obs"]) else {"color": "C2", "drawstyle": "steps-post"}
         axes.plot(log["time"], values, linewidth=1, **style)
         axes.vlines(log["breaks"], 0, 1, color="C3", linewidth=0.8, alpha=0.7, transform=axes.get_xaxis_transform())
+    return encoded(figure)
+
+
+def _episodes_figure(check: Verdict, log: dict[str, Any]) -> str:
+    """One after another. Their rows hold all the observations, and then all the actions."""
+    figure, panels = _panels([*log["obs"], *log["action"]])
+    columns, offset = [*range(len(log["obs"])), *(log["states"] + np.arange(len(log["action"])))], 0.0
+    for episode in check.held_out:
+        for axes, column in zip(panels, columns, strict=True):
+            for key, colour in (("logged", "C0"), ("expected", "C1")):
+                values = [row[column] for row in episode[key]]
+                time = offset + np.array(episode["time"][: len(values)])
+                axes.plot(time, values, color=colour, linewidth=1, label=None if offset else key)
+            axes.axvline(offset, color="grey", linestyle=":")
+        offset += 1.03 * episode["time"][-1]
+    panels[0].legend(loc="upper left", ncols=2)
     return encoded(figure)
 
 

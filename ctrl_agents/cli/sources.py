@@ -47,5 +47,9 @@ def make_data(config: DataConfig, env: gym.Env, dt: float | None, agent: AgentCo
         return None
     memory = positive("data.correlation_time", config.correlation_time, or_zero=True)
     policy = Uniform(memory) if config.gain is None else NoisyFeedback(config.gain, config.noise, memory)
+    if config.gain is None and not memory:
+        policy = getattr(
+            env.unwrapped, "behaviour", policy
+        )  # a controller of its own, where random play makes no sense
     size, hold = count("data.size", config.size), (agent.order or 1) if config.hold is None else config.hold
     return collect(env, size, policy, trajectories=config.kind == "trajectories", hold=hold, dt=dt, seed=seed)

@@ -21,7 +21,7 @@ from ctrl_agents.cli.interruption import StopRequest
 from ctrl_agents.cli.job import CHECKPOINT, Job
 from ctrl_agents.cli.log_report import preview
 from ctrl_agents.cli.problem import Problem
-from ctrl_agents.control.check import LoopCheck
+from ctrl_agents.control.verdict import restored_check
 from ctrl_agents.core import storage
 from ctrl_agents.core.durations import duration
 from ctrl_agents.errors import DataWarning, DivergenceError
@@ -130,7 +130,7 @@ def _show(config: TrainConfig, result: dict[str, Any], folder: Path, in_sweep: b
     if config.data.is_log and "gain" in chosen:
         print(results.linear_policy_text(chosen["gain"], chosen["offset"]), end="\n\n")
     if "check" in chosen and "error" not in chosen:
-        print(LoopCheck(**chosen["check"]), end="\n\n")
+        print(restored_check(chosen["check"]), end="\n\n")
     print(f"Run folder: {folder}")
     errors = {name: outcome["error"] for name, outcome in result["agents"].items() if "error" in outcome}
     if config.objective and config.objective not in chosen and "error" not in chosen:

@@ -15,7 +15,7 @@ MAX_ROWS = 50_000_000
 MAX_WIDTH = 8192
 
 CHOICES: dict[str, tuple[Any, ...]] = {
-    "form": ("linear", "q_network", "actor", "tracking"),
+    "form": ("linear", "q_network", "actor", "tracking", "cautious"),
     "head": ("mlp", "linear", "auto"),
     "max_handling": ("exact", "softmax", "finite_difference"),
     "difference": ("flow", "coordinate"),
@@ -37,10 +37,11 @@ LINEAR_ONLY = ("basis", "degree", "features")
 QUADRATIC_ONLY = ("max_handling", "difference", "fd_step", "diffusion", "order", "double_q", "twin_q", "conservative")
 NO_CHANGE = {"order": 1, "diffusion": "centered", "double_q": False, "conservative": 0}  # naming these asks for nothing
 OF_FORM: dict[str, dict[str, Any]] = {
-    "linear": {"head": "linear", "tracking": False},
+    "linear": {"head": "linear"},
     "q_network": {"head": "mlp", "actor": False},
     "actor": {"head": "mlp", "actor": True},
     "tracking": {"tracking": True},
+    "cautious": {"head": "mlp"},
 }
 # These can change while an agent learns. The others shape what it has learned so far.
 ADJUSTABLE = ("learning_rate", "exploration", "target_rate", "update_interval", "batch_size")

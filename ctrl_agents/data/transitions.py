@@ -1,5 +1,6 @@
 """A validated table of transitions."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence, Sized
@@ -23,6 +24,8 @@ from ctrl_agents.logs.rewards import SetPoints, computed_reward
 from ctrl_agents.logs.source import COLUMNS, Logged, Source, joined
 from ctrl_envs.actions import ActionSpace, action_rows
 from ctrl_envs.checks import Array, count, finite, positive
+
+STRETCHES = 20
 
 
 class Transitions:
@@ -306,6 +309,15 @@ class Transitions:
     def subset(self, most: int, rng: np.random.Generator) -> Self:
         """All the rows, or `most` random ones if there are more."""
         return self if len(self) <= most else self[np.sort(rng.choice(len(self), most, replace=False))]
+
+    def stretches(self, most: int) -> Self:
+        """All the rows, or about `most` of them in evenly spaced stretches, which keep short episodes whole."""
+        if len(self) <= most:
+            return self
+        index, size = np.arange(len(self)), max(1, most // STRETCHES)
+        began = np.maximum.accumulate(index * np.r_[True, ~self.continues()])
+        anchor = np.where(index - began < size, began, index)
+        return self.numbered()[anchor % math.ceil(len(self) / STRETCHES) < size]
 
     def chunks(self, size: int) -> Iterator[Self]:
         for start in range(0, len(self), size):

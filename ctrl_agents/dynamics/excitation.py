@@ -20,6 +20,7 @@ from ctrl_envs.checks import Array
 
 LAGS, BINS, RESOLUTION = 3, 6, 1e-3
 LEAST_EVIDENCE = 10  # twice the log of the likelihood ratio, with each horizon of rows counted as one
+PLAIN_EVIDENCE = 4  # the same, for surprises that stand out under feedback and are opposed by it
 STANDS_OUT = 10  # the second largest surprise, over what the outputs' noise would cause through the law
 MOST = 0.5  # smaller surprises must explain this share of what is unforeseen in an output
 FEEDBACK = 5  # standard errors, by which an input must answer to the newest readings
@@ -28,7 +29,7 @@ FEEDBACK = 5  # standard errors, by which an input must answer to the newest rea
 class Excitation(NamedTuple):
     shown: Array  # for each input: whether its surprises have a clear effect
     has_feedback: Array  # for each input: whether it answers to the outputs
-    answers: Array  # for each output: whether any surprise moves it
+    felt_within: Array  # (outputs, inputs): the steps by which an effect is clear; infinite if it never is
 
 
 def excitation(record: Record, inputs: int) -> Excitation:
@@ -48,7 +49,7 @@ def excitation(record: Record, inputs: int) -> Excitation:
     pushed[1:][settled] = surprise
     pushed = pushed.cumsum(axis=0)
 
-    shown, answers, horizon = np.zeros(inputs, bool), np.zeros(p, bool), 1
+    shown, within, horizon = np.zeros(inputs, bool), np.full((p, inputs), np.inf), 1
     while horizon <= max(len(u) / 10, BINS):
         rows = np.flatnonzero(settled[:-horizon] & (age[horizon:] >= horizon))
         if len(rows) < 2 * known.shape[1] and horizon > 1:
@@ -58,12 +59,13 @@ def excitation(record: Record, inputs: int) -> Excitation:
         for j in range(inputs):
             others = np.hstack([known[rows], np.delete(sums, j, axis=2).reshape(len(rows), -1)])
             share, effect = _gain_from(sums[:, :, j], others, record.y[rows + horizon])
-            clear = -len(rows) / max(horizon, BINS) * np.log1p(-share) > LEAST_EVIDENCE
+            evidence = -len(rows) / max(horizon, BINS) * np.log1p(-share)
+            clear = evidence > (PLAIN_EVIDENCE if stands_out[j] and has_feedback[j] else LEAST_EVIDENCE)
             opposed = effect @ (law[:p, j] * clear) < 0 and (stands_out[j] or share[clear].max() > MOST)
             shown[j] |= clear.any() and (opposed or not has_feedback[j])
-            answers |= clear
+            within[clear, j] = np.minimum(within[clear, j], horizon)
         horizon = 2 * horizon + 1
-    return Excitation(shown, has_feedback, answers)
+    return Excitation(shown, has_feedback, within)
 
 
 def _past(signals: Array, starts: Array) -> Array:

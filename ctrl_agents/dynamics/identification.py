@@ -110,7 +110,10 @@ def identify(
     record = replace(record, y=record.y + LEAST_NOISE * rng.standard_normal(record.y.shape))
     part = record.liveliest_part()
     trained = 1.0 * (np.arange(len(part)) * 12 // len(part) % 4 != 2)
-    found = [_search(part, trained, output) for output in range(record.y.shape[1])]
+    shown, has_feedback, felt_within = excitation(exact.liveliest_part(), m)
+    # Under feedback with regular moves, a dead time of half their period can fit about as well as the true one.
+    longest = np.pad(np.where(has_feedback, felt_within, np.inf), ((0, 0), (0, len(measured))), constant_values=np.inf)
+    found = [_search(part, trained, output, longest[output]) for output in range(record.y.shape[1])]
     chosen = [best for best, _ in found]
     acts = sum(each.evidence(record) for each in chosen) >= LEAST_EVIDENCE + 3 * len(chosen)
     if not acts[m:].all():
@@ -134,7 +137,6 @@ def identify(
     controlled, draws = whole.inputs < m, [Plant.of(list(each), record.step) for each in drawn]
     rate = load_rate(whole, draws, controlled)
     whole = faster_than(whole, rate)
-    shown, has_feedback, _ = excitation(exact.liveliest_part(), m)
     shown |= ~has_feedback & (fit.max() > SMOOTH_TEST)
     return Identified(
         whole.channels(controlled),
@@ -161,7 +163,7 @@ def _roles(data: Transitions, record: Record, weights: Array | None) -> tuple[Ar
     """Which observations are outputs, and which are disturbances that vary."""
     free = data.stated_disturbances
     if weights is not None and weights.any() and ((weights == 0) & ~free).any():
-        free = free | ~excitation(record.liveliest_part(), record.u.shape[1]).answers
+        free = free | np.isinf(excitation(record.liveliest_part(), record.u.shape[1]).felt_within).all(axis=1)
     free = free & (weights == 0) if weights is not None else free
     return np.flatnonzero(~free), np.flatnonzero(free & (np.ptp(data.obs, axis=0) > 0))[:MAX_SIGNALS]
 
@@ -178,7 +180,7 @@ def _final(predictor: Predictor, part: Record, record: Record, weights: Array) -
     return predictor.refined(part, np.ones(len(part)), rounds=4).fitted(record, weights)[0]
 
 
-def _search(record: Record, weights: Array, output: int) -> tuple[Predictor, Predictor]:
+def _search(record: Record, weights: Array, output: int, longest: Array) -> tuple[Predictor, Predictor]:
     """The simplest structure that no richer one clearly beats, and the best of the others that come close."""
     p, n = record.y.shape[1], weights.sum()
 
@@ -187,7 +189,7 @@ def _search(record: Record, weights: Array, output: int) -> tuple[Predictor, Pre
 
     tried = []
     for sources in dict.fromkeys([(output,), tuple(range(p))]):
-        last = _first_order(record, weights, output, sources)
+        last = _first_order(record, weights, output, sources, longest)
         tried.append(last)
         while last.order < (MAX_ORDER if len(sources) == 1 else 2) and len(last.readout) < n / 15:
             last = _one_order_more(last, record, weights)
@@ -198,9 +200,9 @@ def _search(record: Record, weights: Array, output: int) -> tuple[Predictor, Pre
     return best, next((each for each in others if n * math.log(each.error / best.error) < 10), best)
 
 
-def _first_order(record: Record, weights: Array, output: int, sources: tuple[int, ...]) -> Predictor:
+def _first_order(record: Record, weights: Array, output: int, sources: tuple[int, ...], longest: Array) -> Predictor:
     rate, m = record.step / record.time_scale, record.u.shape[1]
-    starts = [Predictor(output, sources, np.log([rate * k]), np.zeros(m), np.zeros(0)) for k in (0.2, 2.0)]
+    starts = [Predictor(output, sources, np.log([rate * k]), np.zeros(m), np.zeros(0), longest) for k in (0.2, 2.0)]
     return min(
         (_best_delays(each, record, weights).refined(record, weights) for each in starts), key=lambda each: each.error
     )
@@ -228,7 +230,10 @@ def _best_delays(predictor: Predictor, record: Record, weights: Array) -> Predic
     grid = np.unique(np.r_[0, np.geomspace(1, max(len(record) / 8, 2), 26).round()])
     m = len(predictor.delays)
     for k in list(range(m)) * min(m, 2):
-        tried = (replace(predictor, delays=np.where(np.arange(m) == k, delay, predictor.delays)) for delay in grid)
+        tried = (
+            replace(predictor, delays=np.where(np.arange(m) == k, delay, predictor.delays))
+            for delay in grid[grid <= predictor.longest[k]]
+        )
         predictor = min((each.fitted(record, weights)[0] for each in tried), key=lambda each: each.error)
     return predictor
 

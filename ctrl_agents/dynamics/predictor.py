@@ -23,6 +23,7 @@ class Predictor:
     poles: Array  # logs of (frequency, damping) for each pair, then of one frequency if their number is odd; per step
     delays: Array  # in steps, for each input
     readout: Array  # for each source and then each input, a weight on each filter; last, a constant
+    longest: Array  # the dead times that a scan may try
     error: float = np.inf  # the weighted mean square
 
     @property

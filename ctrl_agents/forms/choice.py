@@ -5,20 +5,24 @@ import warnings
 from gymnasium.spaces import Box
 
 from ctrl_agents.analysis.head_choice import is_clearly_linear_quadratic
+from ctrl_agents.analysis.running_log import is_narrow
 from ctrl_agents.core.options import shaping_q
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.forms.actor.rules import Actor, can_be_soft
 from ctrl_agents.forms.base import Brief, Form
+from ctrl_agents.forms.cautious.rules import Cautious
 from ctrl_agents.forms.linear import Linear
 from ctrl_agents.forms.q_network import QNetwork
 from ctrl_agents.forms.tracking import Tracking
 
-FORMS: dict[str, Form] = {form.name: form for form in (Linear(), QNetwork(), Actor(), Tracking())}
+FORMS: dict[str, Form] = {form.name: form for form in (Linear(), QNetwork(), Actor(), Tracking(), Cautious())}
 
 
 def choose_form(data: Transitions, brief: Brief) -> Form:
     """A tracking controller is not among the answers, since it takes the place of a form that fails its check."""
+    if brief.online and brief.given.get("form") == "cautious":
+        raise ValueError("form='cautious' starts from a log: call fit first")
     if brief.options.head == "linear":
         return FORMS["linear"]
     if brief.options.actor:
@@ -29,6 +33,15 @@ def choose_form(data: Transitions, brief: Brief) -> Form:
         message = f"The form is 'q_network', since the soft actor has no use for {named[0]}. Set form to choose."
         warnings.warn(message, DataWarning, stacklevel=1)
     return FORMS["q_network" if named else "actor"]
+
+
+def needs_caution(data: Transitions, brief: Brief) -> bool:
+    """Whether a fit takes the cautious form. An option that names an estimator or a form is taken at its word."""
+    given = brief.given
+    if "form" in given or brief.options.head == "linear" or brief.own_learner:
+        return given.get("form") == "cautious"
+    named = set(shaping_q(given)) - {"conservative"} or ("actor" in given and not given.get("behavior_cloning"))
+    return not named and is_narrow(data, brief.space)
 
 
 def _needs_an_actor(data: Transitions, brief: Brief) -> bool:

@@ -63,4 +63,20 @@ class Hardswish:
         return np.minimum(np.maximum(x / 6 + 0.5, 0), 1)
 
 
-ACTIVATIONS: dict[str, Activation] = {"silu": SiLU(), "hardswish": Hardswish()}
+class ReLU:
+    gain = 1.0
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x.relu()
+
+    def record(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return x.relu_(), x
+
+    def backward(self, gradient: Tensor, kept: Tensor) -> Tensor:
+        return kernels(kept.device).relu_backward(gradient, kept, 0)
+
+    def gate(self, x: Array) -> Array:
+        return x > 0
+
+
+ACTIVATIONS: dict[str, Activation] = {"silu": SiLU(), "hardswish": Hardswish(), "relu": ReLU()}

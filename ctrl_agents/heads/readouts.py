@@ -45,22 +45,35 @@ class Standardise(nn.Module):
 
 
 class Squash(nn.Module):
-    """Maps an actor's first outputs into the box [low, high]."""
+    """Maps an actor's first outputs into the box [low, high]. A unit of output moves it by at most `slope`."""
 
     middle: Tensor
     radius: Tensor
+    gain: Tensor | None
 
-    def __init__(self, low: Tensor, high: Tensor) -> None:
+    def __init__(self, low: Tensor, high: Tensor, slope: float | None = None) -> None:
         super().__init__()
         self.register_buffer("middle", (high + low) / 2)
         self.register_buffer("radius", (high - low) / 2)
+        self.register_buffer("gain", None if slope is None else (slope / self.radius).clamp(max=1))
 
     def forward(self, out: Tensor) -> Tensor:
-        return self.middle + self.radius * torch.tanh(out[:, : self.middle.shape[0]])
+        out = out[:, : self.middle.shape[0]]
+        return self.middle + self.radius * torch.tanh(out if self.gain is None else out * self.gain)
 
     def of_array(self, out: Array) -> Array:
         middle = self.middle.cpu().numpy()
-        return middle + self.radius.cpu().numpy() * np.tanh(out[:, : len(middle)])
+        out = out[:, : len(middle)] if self.gain is None else out * self.gain.cpu().numpy()
+        return middle + self.radius.cpu().numpy() * np.tanh(out)
+
+    def slope(self, out: Tensor) -> Tensor:
+        """Of the action in the outputs, as a share of its largest."""
+        return 1 - torch.tanh(out if self.gain is None else out * self.gain).square()
+
+    def outputs_for(self, action: float) -> Tensor:
+        """Or for the nearest that leaves tanh some slope."""
+        out = torch.atanh(((action - self.middle) / self.radius).nan_to_num().clamp(-0.9, 0.9))
+        return out if self.gain is None else out / self.gain
 
 
 class ArgMax(nn.Module):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -141,6 +142,10 @@ class Learner:
     def with_goals(self, rows: Batch) -> Batch:
         """The rows of the next few updates, with whatever can be computed for all of them at once."""
         return rows
+
+    def own_randomness(self) -> AbstractContextManager[None]:
+        """Around whatever may draw on torch's global generator."""
+        return nullcontext()
 
     def update(self, batch: Batch, lr_factor: float) -> None:
         """One gradient step, at `lr_factor` times the learning rate."""

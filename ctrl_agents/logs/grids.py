@@ -105,7 +105,11 @@ def _typed(cells: list[Any]) -> pd.Series:
 
     is_clock = any(isinstance(cell, datetime.date) and cell.year <= 1900 for cell in cells)
 
+    within_a_day = all(0 <= cell.days < 1 for cell in cells if isinstance(cell, datetime.timedelta))
+
     def plain(cell: Any) -> Any:
+        if within_a_day and isinstance(cell, datetime.timedelta):  # so that it may begin again at midnight
+            cell = (datetime.datetime.min + cell).time()
         if is_clock and type(cell) is datetime.date:
             cell = datetime.datetime.combine(cell, datetime.time())
         if is_clock and isinstance(cell, datetime.datetime):  # a clock that has passed 24:00 reads as a day in 1900

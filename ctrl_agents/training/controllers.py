@@ -81,7 +81,12 @@ class ControllerFitting:
             task = replace(task, before=None)  # a solve owes nothing to the last one, which must outlive a failed check
         chosen = builder.for_data(data).options
         is_plain = chosen.basis == "polynomial" and chosen.degree in (None, 2) and chosen.fits_by_policy_iteration
-        may_replace = builder.options.memory == "auto" and builder.phibe and data.links.are_trajectories
+        may_replace = (
+            builder.options.memory == "auto"
+            and not builder.options.form
+            and builder.phibe
+            and data.links.are_trajectories
+        )
         if not (self._reward and is_plain and may_replace):
             return self._checked(plain_fit(builder, task))
         found = data.hidden_state() or ("The plant is curved." if self._is_curved else self._static_gain(task))

@@ -1,6 +1,5 @@
 """Learning from a fixed data set, in stages: read, scale, target, learn, check. A fit returns its result."""
 
-import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -24,7 +23,7 @@ from ctrl_agents.training.progress import Learned
 from ctrl_agents.training.trainer import Trainer
 from ctrl_envs.actions import ActionSpace
 
-KEPT_VALUES, KEPT_PIECES = 400_000, 20
+KEPT_VALUES = 400_000
 Steps = Iterator[Metrics | None]  # an iterate's metrics, or None after a gradient update
 
 
@@ -94,7 +93,5 @@ def _descent(trainer: Trainer, data: Transitions, rng: np.random.Generator) -> S
 def kept_rows(data: Transitions) -> Transitions:
     """A copy of the rows, or of evenly spaced stretches of them if they are many."""
     most = KEPT_VALUES // (2 * data.obs.shape[1] + data.action[0].size + 2)
-    index = np.arange(len(data))
-    if len(data) > most:
-        index = index[index % math.ceil(len(data) / KEPT_PIECES) < most // KEPT_PIECES]
-    return data[index]
+    data = data.stretches(most)
+    return data.numbered()[np.arange(min(len(data), most))]

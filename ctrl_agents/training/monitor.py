@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from ctrl_agents.control.verdict import Verdict
 from ctrl_agents.training.logger import Logger
 from ctrl_agents.training.loop import Work
 from ctrl_agents.training.progress import Progress
@@ -57,5 +58,8 @@ class Monitor:
         chosen |= {"reward_scale": scaling.rate_scale}
         chosen |= {f"obs_scale/{i}": float(scale) for i, scale in enumerate(scaling.obs_scale[:16])}
         self._logger.record({f"settings/{name}": value for name, value in chosen.items()}, self._progress.step)
+        if isinstance(check := self._progress.check, Verdict):
+            names = "logged_return", "expected_return", "outside"
+            self._logger.record({f"check/{name}": getattr(check, name) for name in names}, self._progress.step)
         self._logger.record_settings(settings)
         self._logger.record_text("settings/form", settings["form"], self._progress.step)

@@ -3,16 +3,21 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
-from ctrl_agents.control.check import LoopCheck
+from ctrl_agents.analysis.running_log import LEAST_ROWS
+from ctrl_agents.control.verdict import Check, restored_check
 from ctrl_agents.core.options import NAMES, Options
 from ctrl_agents.data.columns import Columns
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DivergenceError
 from ctrl_agents.learners.base import Learner
 from ctrl_agents.training.builder import Builder
+from ctrl_agents.training.imagined import verdict_on
 from ctrl_agents.training.schedule import Schedule
 from ctrl_agents.training.trainer import Trainer
 
@@ -22,8 +27,16 @@ class Learned:
     """The result of a fit, or where online learning stands."""
 
     trainer: Trainer
-    check: LoopCheck | None = None
+    check: Check | None = None
     kept_rows: Transitions | None = None  # of the log, until online learning takes them into its buffer
+
+    @cached_property
+    def verdict(self) -> Check | None:
+        """The check. Where the fit needed none, one is made from the kept rows when it is first asked for."""
+        rows = self.kept_rows
+        if self.check or rows is None or len(rows) < LEAST_ROWS or not rows.links.are_trajectories:
+            return self.check
+        return verdict_on(self.trainer.learner, rows, np.random.default_rng(0), self.trainer.planned)
 
 
 class Progress:
@@ -63,7 +76,7 @@ class Progress:
         return self._learned.trainer.learner if self._learned else None
 
     @property
-    def check(self) -> LoopCheck | None:
+    def check(self) -> Check | None:
         return self._learned.check if self._learned else None
 
     @property
@@ -119,4 +132,4 @@ class Progress:
         trainer = builder.build(builder.spec(hyper, options), state["trainer"]["learner"].get("layout", {}))
         trainer.restore(state["trainer"])
         kept = state["kept_rows"] and Transitions.restored(state["kept_rows"])
-        self.adopt(Learned(trainer, state["check"] and LoopCheck(**state["check"]), kept))
+        self.adopt(Learned(trainer, state["check"] and restored_check(state["check"]), kept))

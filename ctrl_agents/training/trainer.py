@@ -59,6 +59,13 @@ class Trainer:
             self.learner.update_targets(target_rate, averaging)
         self.updates += 1
 
+    def take(self, update: Callable[[], None], target_rate: float, averaging: float) -> None:
+        """One of the planned updates, where the fit has a loop of its own."""
+        with torch.inference_mode(not self.learner.uses_autograd), self.learner.own_randomness():
+            update()
+            self.learner.update_targets(target_rate, max(averaging, 1 / (1 + self.updates)))
+        self.updates, self.remaining = self.updates + 1, self.remaining - 1
+
     def analyse(self, data: Transitions, steps: int = 0) -> None:
         """Turn to a fixed data set, for a fit of so many updates."""
         self.learner.target.usable(data)  # refuses unsuitable data before anything changes
@@ -91,7 +98,7 @@ class Trainer:
         if 2 * len(usable) > steps * self._batch_size:
             while True:
                 yield self._prepare(data, usable[self._rng.integers(len(usable), size=size)])
-        table = self._table(data, usable)  # each row will be drawn several times, so prepare it once
+        table = self.table(data, usable)  # each row will be drawn several times, so prepare it once
         while len(usable) < 4 * size:
             yield self._draw(table)
         order = self.learner.units.tensor(self._rng.permutation(len(usable)))
@@ -100,7 +107,7 @@ class Trainer:
             start = done % len(usable)
             yield {name: column[start : start + size] for name, column in table.items()}
 
-    def _table(self, data: Transitions, index: Array) -> Batch:
+    def table(self, data: Transitions, index: Array) -> Batch:
         parts = [self._prepare(data, index[start : start + BLOCK_ROWS]) for start in range(0, len(index), BLOCK_ROWS)]
         return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
@@ -127,7 +134,7 @@ class Trainer:
             self.next_analysis = self.updates + max(self.ANALYSE_EVERY, len(data) // 250)
         fresh = self._per_block * self._batch_size // self.REUSE
         if not self._pool:
-            self._pool = self._table(data, self._sample(len(data), newest, self.POOL_SAMPLES * fresh))
+            self._pool = self.table(data, self._sample(len(data), newest, self.POOL_SAMPLES * fresh))
         new = self._prepare(data, self._sample(len(data), newest, fresh), refit=True)
         self._pool = {name: torch.cat([column[fresh:], new[name]]) for name, column in self._pool.items()}
 

@@ -20,11 +20,14 @@ from ctrl_agents.data.transitions import Transitions, require_transitions
 from ctrl_agents.dynamics.simulator import Simulator, StatefulPolicy
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.heads.bases import lay_out
+from ctrl_agents.learners.base import Learner
 from ctrl_agents.learners.linear.learner import LinearLearner
 from ctrl_agents.training.builder import Builder
+from ctrl_agents.training.imagined import MOST_ROWS, effort_for, on_paths
 from ctrl_agents.valuation.estimates import LinearEstimate, NetworkEstimate
 from ctrl_agents.valuation.given_policy import GivenPolicy
 from ctrl_agents.valuation.q_pi import QPi
+from ctrl_agents.valuation.rerun_value import RerunValue
 from ctrl_agents.valuation.simulated_value import SimulatedValue
 from ctrl_envs.actions import all_actions
 from ctrl_envs.checks import Array, count, finite
@@ -101,7 +104,9 @@ class _Evaluation:
         confidence: float,
         resamples: int | None,
         steps: int | None,
+        cautious: Learner | None,
     ) -> None:
+        self._cautious = cautious
         self._head_is_auto, self.builder = builder.given["head"] == "auto", builder.for_data(data)
         self.data, self.confidence, self._resamples, self._steps = data, confidence, resamples, steps
         self.hyper, self._remembering, self._start = self.builder.choose(data), remembering, start
@@ -119,7 +124,7 @@ class _Evaluation:
         needs_paths = (
             (self._head_is_auto and not builder.needs_network()) or options.basis == "polynomial" or remembering
         )
-        self.by_paths = self._can_simulate and not self._is_exact and bool(needs_paths)
+        self.by_paths = bool(cautious) or (self._can_simulate and not self._is_exact and bool(needs_paths))
 
     def _is_exact_on(self, scaled_obs: Array) -> bool:
         return (
@@ -145,7 +150,10 @@ class _Evaluation:
         return np.hstack([rows, states[chosen, rows.shape[1] :]])
 
     @cached_property
-    def simulated(self) -> SimulatedValue:
+    def simulated(self) -> SimulatedValue | RerunValue:
+        if self._cautious:
+            paths = on_paths(self._cautious, self.data.stretches(MOST_ROWS), self.builder.rng, effort_for(self._steps))
+            return RerunValue(paths, self._start, self.hyper.beta, self.confidence)
         hyper, start = (
             self.hyper,
             self._simulator.states
@@ -240,11 +248,13 @@ def policy_value(
         steps: Updates for each fit of the MLP.
         **options: Those of `PhiBEQ`. Here the head is chosen from the data by default.
     """
-    remembering = None
+    remembering = cautious = None
     options.pop("memory", None)  # the data shows whether it is needed
     if isinstance(agent := policy, Agent):
         action_space, data = action_space or agent.action_space, agent.read(data) if action_space is None else data
         beta = agent.beta if beta is None and "gamma" not in options else beta
+        if agent.form == "cautious" and not options.get("head") and data.links.are_trajectories:
+            cautious = agent._progress.trained()
         policy, remembering = _on_flat_rows(agent)
     if action_space is None or (beta is None and "gamma" not in options):
         raise ValueError("policy_value needs action_space and beta, unless the policy is a trained agent")
@@ -263,7 +273,7 @@ def policy_value(
     resamples = None if resamples is None else count("resamples", resamples, least=0)
     steps = None if steps is None else count("steps", steps)
     found = PolicyValue(
-        _Evaluation(host._builder, host.read(data), policy, remembering, start, confidence, resamples, steps)
+        _Evaluation(host._builder, host.read(data), policy, remembering, start, confidence, resamples, steps, cautious)
     )
     if found.withheld:
         warnings.warn(f"The value is withheld: {found.withheld}.", DataWarning, stacklevel=2)

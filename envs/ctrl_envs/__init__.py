@@ -5,6 +5,7 @@ from gymnasium import register
 from ctrl_envs.behaviour import Behaviour, NoisyFeedback, Uniform
 from ctrl_envs.double_well import DoubleWellEnv
 from ctrl_envs.env import SDEEnv
+from ctrl_envs.glucose import GlucoseEnv
 from ctrl_envs.lqr import LQREnv
 from ctrl_envs.merton import MertonEnv
 from ctrl_envs.oscillator import OscillatorEnv
@@ -16,6 +17,7 @@ __all__ = [
     "SDE",
     "Behaviour",
     "DoubleWellEnv",
+    "GlucoseEnv",
     "LQREnv",
     "LinearSDE",
     "MertonEnv",
@@ -32,4 +34,5 @@ register("ctrl/Pendulum-v0", "ctrl_envs:PendulumEnv")
 register("ctrl/PendulumContinuous-v0", "ctrl_envs:PendulumEnv", kwargs={"discrete": False})
 register("ctrl/DoubleWell-v0", "ctrl_envs:DoubleWellEnv")
 register("ctrl/Oscillator-v0", "ctrl_envs:OscillatorEnv")
+register("ctrl/Glucose-v0", "ctrl_envs:GlucoseEnv")
 register("ctrl/Merton-v0", "ctrl_envs:MertonEnv")

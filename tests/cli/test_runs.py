@@ -230,3 +230,41 @@ def test_the_tutorials_commands(follow, tmp_path):
     script = "\n".join(re.findall(r"```bash\n(.*?)```", (ROOT / "docs/tutorial.md").read_text("utf-8"), re.S))
     assert "warning" not in follow(script).lower()
     assert "Score against agent.gamma" in next(tmp_path.rglob("report.html")).read_text("utf-8")
+
+
+class Flaky(gym.Wrapper):
+    """Its sensor fails once."""
+
+    steps = 0
+
+    def __init__(self):
+        super().__init__(gym.make("Pendulum-v1").unwrapped)
+
+    def step(self, action):
+        Flaky.steps += 1
+        obs, *rest = self.env.step(action)
+        return obs * (np.nan if Flaky.steps == 95 else 1), *rest
+
+
+def test_a_bad_reading_costs_no_work(call, tmp_path):
+    gym.register("Flaky-v0", lambda: Flaky(), max_episode_steps=20)
+    keys = [
+        "env.id=Flaky-v0",
+        "steps=100",
+        "agent.learning_starts=50",
+        "eval.every=1000",
+        "eval.episodes=1",
+        "baselines=[]",
+    ]
+    assert "checkpoint is kept" in call("ctrl-train", *keys, "checkpoint.every=40", "hydra.run.dir=out", ok=False)
+    assert load(tmp_path / "out/checkpoint.safetensors").num_timesteps == 94
+    call("ctrl-train", "resume=out")
+    assert load(tmp_path / "out/agent.safetensors").num_timesteps == 100 and Flaky.steps == 101 + 20
+
+
+def test_the_form_is_named_and_no_bar_is_drawn_in_a_pipe(call, tmp_path):
+    printed = call(
+        "ctrl-train", *SMALL, "agent.form=q_network", "steps=1500", "agent.batch_size=16", "hydra.run.dir=out"
+    )
+    assert "it/s" not in printed and "<td>q_network</td>" in write_report(tmp_path / "out").read_text()
+    assert b"settings/form" in next((tmp_path / "out").glob("events.*")).read_bytes()

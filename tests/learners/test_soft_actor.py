@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from gymnasium.spaces import Box
 
-from ctrl_agents import PhiBEQ, QLearning, load
+from ctrl_agents import DataWarning, PhiBEQ, QLearning, load
 from ctrl_envs import LQREnv, SDEEnv
 
 
@@ -132,3 +132,19 @@ def test_an_ending_that_pays_a_prize_is_not_charged_nor_is_any_at_a_given_beta(o
     agent = after_a_gain(**options)
     agent._progress.learner.observe_episodes(3.0, 100.0)
     np.testing.assert_allclose(charged(agent), 0, atol=1e-4)
+
+
+def test_a_form_can_be_named_and_a_default_does_not_swap_it():
+    def form(**options):
+        return PhiBEQ(two_joints(), seed=0, learning_starts=200, **options).learn(201).settings["form"]
+
+    assert [form(), form(order=1), form(form="q_network"), form(form="linear")] == [
+        "actor",
+        "actor",
+        "q_network",
+        "linear",
+    ]
+    with pytest.warns(DataWarning, match="'q_network', since the soft actor has no use for double_q"):
+        assert form(double_q=True) == "q_network"
+    with pytest.raises(ValueError, match="form='actor' cannot go with head='linear'"):
+        form(form="actor", head="linear")

@@ -21,8 +21,7 @@ class ActorCritic(NetworkLearner):
         super().__init__(spec)
         self.low, self.high = self._finite_bounds()
         self._squash, m = Squash(self.low, self.high), len(self.low)
-        mean_action = (-self._squash.middle / self._squash.radius).nan_to_num().clamp(-0.9, 0.9)
-        self.actor = self.add_model("actor", self.states, m, torch.atanh(mean_action))
+        self.actor = self.add_model("actor", self.states, m, self._squash.outputs_for(0.0))
         self.critics = [self.add_model(name, self.states + m, 1) for name in ("critic", "twin")]
         self._smoothing = self.low.new_zeros(0, m)
 

@@ -103,10 +103,10 @@ class NetworkLearner(Learner):
     # The rest of a learner
 
     def update(self, batch: Batch, lr_factor: float) -> None:
-        with self._randomness():
+        with self.own_randomness():
             self.step(batch, lr_factor * self.learning_rate)
 
-    def _randomness(self) -> AbstractContextManager[None]:
+    def own_randomness(self) -> AbstractContextManager[None]:
         """The user's module may have dropout."""
         return (
             own_random_state(int(self._rng.integers(2**63)), self.units.like.device) if self._factory else nullcontext()

@@ -77,7 +77,7 @@ class FastQNetwork(QNetwork):
         self.uses_autograd = bool(spec.network) or isinstance(self.target, DerivativeTarget)
 
     def with_goals(self, rows: Batch) -> Batch:
-        with self._randomness():
+        with self.own_randomness():
             goal = self.goal(rows)
         if isinstance(self.actions, Choices):  # Q is linear in the outputs, so its slope is known already
             return {"obs": rows["obs"], "slope": self.actions.terms(rows["action"]), "goal": goal}

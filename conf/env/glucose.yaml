@@ -1,0 +1,2 @@
+id: ctrl/Glucose-v0
+params: {patient: null, duration: null}

@@ -1,0 +1,62 @@
+"""What marks the log of a system that is already running: actions that follow the state, and disturbances."""
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from ctrl_agents.analysis.scaling import Scaling
+from ctrl_agents.data.sensor_noise import quantum
+from ctrl_agents.data.trajectories import spread_rows
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.maths.flexible import FlexibleFit
+from ctrl_agents.maths.regression import polynomial_residuals
+from ctrl_envs.actions import ActionSpace
+from ctrl_envs.checks import Array
+
+SAMPLE, BLOCKS, LEAST_ROWS, MAX_INPUTS = 3000, 20, 200, 40
+NARROW = 0.4  # of the variance of uniformly random actions
+FEEDBACK = 0.04  # the share of an action's changes that the state explains
+SELDOM = 0.1  # of the steps
+
+
+def is_narrow(data: Transitions, space: ActionSpace) -> bool:
+    """Whether the rows are trajectories in which, at a given state, few of the actions were tried."""
+    if not data.links.are_trajectories or len(data) < LEAST_ROWS:
+        return False
+    index = spread_rows(len(data), SAMPLE)
+    index = index[data.links.ahead[index] > 0]
+    before, rows = data[index], data[data.links.following(index)]
+    scaling = Scaling.identity(data.obs.shape[1], space)
+    earlier, action = (scaling.action_inputs(scaling.action(each.action)).astype(float) for each in (before, rows))
+    widest = np.full(action.shape[1], (scaling.choices - 1) / max(scaling.choices, 1) ** 2)
+    if isinstance(space, Box):
+        widest = (space.high.astype(float) - space.low).ravel() ** 2 / 12
+        widest = np.where(np.isfinite(widest), widest, action.var(axis=0))
+    left = _unexplained(rows.obs, action)
+    # A slow random action shows in the state too. Feedback shows in that the state adds to what the last action tells.
+    alone = polynomial_residuals(earlier, action, 1).var(axis=0)
+    with_state = _unexplained(np.hstack([earlier, rows.obs, rows.obs - before.obs]), action)
+    used = widest > 0
+    return bool(np.mean(left[used] / widest[used]) < NARROW or with_state.sum() < (1 - FEEDBACK) * alone.sum() - 1e-12)
+
+
+def _unexplained(inputs: Array, targets: Array) -> Array:
+    inputs = inputs.astype(np.float64)
+    if inputs.shape[1] > MAX_INPUTS:
+        freedom = max(1 - inputs.shape[1] / len(inputs), 1e-9)
+        return polynomial_residuals(inputs, targets, 1).var(axis=0) / freedom
+    return FlexibleFit(inputs, targets, np.arange(len(inputs)) * BLOCKS // len(inputs)).errors.min(axis=0)
+
+
+def disturbances(data: Transitions) -> Array:
+    """For each observation, whether it does not answer to the actions: as the log states, or plainly.
+
+    The plain case stands still nearly all the time and then leaps, as a set point or a meal does. A coarse sensor
+    stands still too, but moves by single ticks that are small beside its range.
+    """
+    rows = data[spread_rows(len(data), 200_000)]
+    found = data.stated_disturbances
+    for i, (column, step) in enumerate(zip(rows.obs.T, (rows.next_obs - rows.obs).T, strict=True)):
+        moves = np.abs(step[step != 0])
+        leaps = not len(moves) or (np.median(moves) > 0.3 * column.std() and not quantum(column, step))
+        found[i] |= len(moves) < SELDOM * len(step) and leaps
+    return found & ~found.all()

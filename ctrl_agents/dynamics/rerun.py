@@ -1,0 +1,94 @@
+"""A log run again under other actions.
+
+A path starts at a logged step and follows that trajectory, moved only by what the drift says the other actions change:
+
+    s′ = s + Δsₖ + [b̄(s, a) − b̄(sₖ, aₖ)] Δtₖ
+
+With the logged actions it retraces the log exactly. Noise, loads, set-point moves and meals arrive as they did.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ctrl_agents.analysis.scaling import Scaling
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.dynamics.coarse_log import CoarseLog
+from ctrl_agents.dynamics.ensemble import JUDGES, TEACHERS, EnsembleDrift
+from ctrl_agents.dynamics.outcomes import ending_of, reward_of
+from ctrl_agents.heads.stack import Training
+from ctrl_agents.memory.filter_bank import FilterBank
+from ctrl_envs.checks import Array
+
+MARGIN = 0.5  # how far beyond the log's range a path may go, as a share of it
+
+
+@dataclass
+class Paths:
+    step: Array  # the logged step that each is at
+    member: Array  # of the team
+    states: Array  # as the drift takes them, the observations first
+    judging: bool
+
+
+class Outcome(NamedTuple):
+    rate: Array
+    dt: Array
+    ending: Array  # the chance of it
+    doubt: Array
+
+
+class Rerun:
+    """`times` are those of the filters that the drift gets if it needs a memory, or always if it `remembers`."""
+
+    def __init__(
+        self,
+        data: Transitions,
+        log: CoarseLog,
+        scaling: Scaling,
+        free: Array,
+        times: Array,
+        remembers: bool,
+        training: Training,
+    ) -> None:
+        self.log, steps, self._d = log, log.steps, log.steps.obs.shape[1]
+        bank = FilterBank(times, self._d, steps.action.mean(axis=0), None)
+        self.drift = EnsembleDrift(log, free, bank if remembers else None, training)
+        if not remembers and self.drift.needs_memory(log, bank):
+            self.drift = EnsembleDrift(log, free, bank, training)
+        self._reward, self._ending = reward_of(data, log, scaling, training), ending_of(log, training)
+        both = np.vstack([steps.obs, steps.next_obs])
+        self._low, self._high = (
+            both.min(axis=0) - MARGIN * np.ptp(both, axis=0),
+            both.max(axis=0) + MARGIN * np.ptp(both, axis=0),
+        )
+
+        ended = steps.terminated
+        self.reward_errors = steps.reward_rate - self._reward(steps.obs, steps.action, True)
+        self.lump = float((self.reward_errors * steps.dt)[ended].mean()) if ended.any() else 0.0
+        self.reward_errors[ended] = 0.0
+        # An ending that no state explains strikes when it did, like any other disturbance.
+        self._strikes = ended & (self._ending(steps.next_obs) < 0.5) if self._ending else ended
+        self._moves, self._next = steps.next_obs - steps.obs, steps.links.following(np.arange(len(steps)))
+        linked = np.flatnonzero(self._next >= 0)
+        self._moves[linked] = steps.obs[self._next[linked]] - steps.obs[linked]
+        ends = self._next < 0  # a path that outlives its trajectory goes on under the noise of another
+        self._next[ends] = training.rng.choice(np.flatnonzero(~log.held_out), np.count_nonzero(ends))
+        self.is_last, self._free = ends, free
+
+    def start(self, step: Array, member: Array, *, judging: bool) -> Paths:
+        return Paths(step, member, self.drift.states[step], judging)
+
+    def advance(self, paths: Paths, action: Array) -> Outcome:
+        """Take one step in place. `action` is as `CoarseLog` has it."""
+        step, obs, bank = paths.step, paths.states[:, : self._d], self.drift.bank
+        dt, team = self.log.steps.intervals[step], JUDGES if paths.judging else TEACHERS
+        change, doubt = self.drift.departure(paths.states, action, dt, step, team, paths.member)
+        moved = np.minimum(np.maximum(obs + self._moves[step] + change * dt[:, None], self._low), self._high)
+        if (last := self.is_last[step]).any():
+            moved[np.ix_(last, self._free)] = self.log.steps.obs[np.ix_(self._next[step[last]], self._free)]
+        ending = np.maximum(self._ending(moved), self._strikes[step]) if self._ending else np.zeros(len(obs))
+        paths.states = bank.read(bank.write(bank.state_of(paths.states), action), moved, dt)[1] if bank else moved
+        paths.step = self._next[step]
+        return Outcome(self._reward(obs, action, paths.judging), dt, ending, doubt)

@@ -1,0 +1,228 @@
+"""From the log of a running system to a better policy, as far as the log supports and no further.
+
+The actor starts as a clone. If a model can follow that clone through the log's episodes, the policy learns on paths of
+the model, at an ever lower price on the model's doubt, and the version whose gain is surest is kept. If not, it learns
+from the logged rows alone and stays near their actions.
+"""
+
+import warnings
+from collections.abc import Callable, Generator
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ctrl_agents.analysis.endings import warn_if_ending_pays
+from ctrl_agents.control.verdict import TOLERANCE, Evidence, Verdict
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.errors import DataWarning, UnsafeControllerError
+from ctrl_agents.forms.cautious.learner import CautiousLearner
+from ctrl_agents.forms.cautious.rules import Cautious
+from ctrl_agents.targets.base import Batch
+from ctrl_agents.training.builder import Builder
+from ctrl_agents.training.fitting import Task, kept_rows
+from ctrl_agents.training.imagined import MOST_ROWS, Imagination, OnPaths, effort_for, on_paths
+from ctrl_agents.training.progress import Learned
+from ctrl_envs.checks import Array
+
+STEPS = 12_000
+CLONING, CRITIC_FIRST = 1 / 4, 1 / 20  # shares of the updates: for the clone, and for a critic of it
+PRICES = 1.0, 0.3, 0.1  # on a unit of doubt, in spreads of the reward rate
+ROUND = 50  # updates between two draws of paths
+TARGET_RATE, AVERAGING = 0.05, 0.02
+REACH = 0.3  # with no model: how far from the logged actions, in standard deviations of their own scatter
+EXACT = 0.03  # a clone whose error is this share of the actions' spread leaves nothing that could show their effect
+LEAST_SHARE = 0.2  # of a log whose controller changed, as an effective number of rows
+MORE_DATA = "a log with more episodes, or with dither of about 5% of the action's range, would help"
+Updates = Generator[None, None, None]
+
+
+class Improvement:
+    def __init__(self, builder: Builder, task: Task) -> None:
+        self._builder, self._task, self._rng, data = builder, task, builder.rng, task.data
+        self._hyper = hyper = Cautious().hyperparameters(data, builder.brief())
+        warn_if_ending_pays(data, hyper.beta)
+        most = MOST_ROWS * max(1, round(hyper.tau / hyper.scaling.dt))
+        self._data = data = data.stretches(most)
+        self._inputs = hyper.memory.augment(data) if hyper.memory else data
+        self._trainer = builder.start(hyper, self._inputs)
+        assert isinstance(self._trainer.learner, CautiousLearner)
+        self._learner, self._steps = self._trainer.learner, task.steps or STEPS
+        if not task.steps and task.before and task.before.remaining:  # it was stopped, and begins again
+            self._steps = task.before.planned
+        self._best: tuple[Evidence, dict[str, Any]] | None = None
+        self._verdict: Verdict | None = None
+
+    def fit(self) -> Learned:
+        self._trainer.analyse(self._inputs)
+        self._trainer.planned = self._trainer.remaining = self._steps
+        if not self._task.run(self._trainer, self._updates(), self._steps, False) or not (verdict := self._verdict):
+            self._learner.go_back_to(self._learner.snapshot())
+            warnings.warn(
+                "The fit was stopped before its policy was checked: read agent.check.", DataWarning, stacklevel=1
+            )
+            return Learned(self._trainer, None, kept_rows(self._task.data))
+        self._trainer.remaining = 0
+        if verdict.unsafe and not self._builder.options.force:
+            raise UnsafeControllerError(f"{verdict} To have it all the same, set force=True.", verdict)
+        if not verdict.passed:
+            warnings.warn(str(verdict), DataWarning, stacklevel=1)
+        return Learned(self._trainer, verdict, kept_rows(self._task.data))
+
+    @cached_property
+    def _table(self) -> Batch:
+        return self._trainer.table(self._inputs, np.arange(len(self._inputs)))
+
+    def _take(self, update: Callable[[], None]) -> None:
+        self._trainer.take(update, TARGET_RATE, AVERAGING)
+
+    def _logged(self, count: int, weights: Array | None) -> Generator[tuple[Batch, float], None, None]:
+        """Batches of logged rows, each with the share of them that is still to come."""
+        size, table = self._learner.options.batch_size or 0, self._table
+        for done in range(0, count, ROUND):
+            index = self._rng.choice(len(self._inputs), (min(ROUND, count - done), size), p=weights)
+            drawn = (column[self._learner.units.tensor(index)] for column in table.values())
+            for k, columns in enumerate(zip(*drawn, strict=True)):
+                yield dict(zip(table, columns, strict=True)), 1 - (done + k) / count
+
+    def _clone(self, count: int, weights: Array | None = None) -> Updates:
+        learner = self._learner
+        for batch, left in self._logged(count, weights):
+            self._take(partial(learner.imitate, batch["obs"], batch["action"], 3 * left * learner.learning_rate))
+            yield
+
+    def _updates(self) -> Updates:
+        learner, options = self._learner, self._builder.options
+        yield from self._clone(cloning := round(CLONING * self._steps))
+        scatter, left = self._scatter(), self._steps - cloning
+        paths = on_paths(learner, self._data, self._rng, effort_for(self._steps))
+        imitation = paths.evidence()
+        print(
+            "DBG",
+            f"k={self._hyper.tau / self._hyper.scaling.dt:.0f} H={1 / self._hyper.beta / self._hyper.tau:.0f} mem={bool(paths.rerun.drift.bank)} scatter={scatter.mean():.3f}",
+            np.round(imitation[:5], 3),
+        ) if DEBUG else None
+        caution = options.behavior_cloning or 10 * (options.conservative or 0)
+        if not imitation.is_supported and scatter.max() >= EXACT or caution:
+            yield from self._near_the_data(left, paths, imitation, REACH / (caution or 1))
+            return
+        for batch, _ in self._logged(first := round(CRITIC_FIRST * self._steps), None):
+            self._take(partial(learner.criticise, batch, learner.learning_rate))
+            yield
+        clone = learner.snapshot()
+        if scatter.max() >= EXACT:
+            yield from self._on_the_model(left - first, paths)
+        if self._best and self._best[0].least_gain > imitation.least_gain:
+            learner.go_back_to(self._best[1])
+            self._verdict = self._best[0].verdict("improved")
+        else:
+            learner.go_back_to(clone)
+            self._verdict = self._of_imitation(imitation, scatter)
+
+    def _scatter(self) -> Array:
+        """What the clone leaves of each action, in their standard deviations; or its share of wrong choices."""
+        index = self._learner.units.tensor(self._rng.integers(len(self._inputs), size=8192))
+        obs, action = self._table["obs"][index], self._table["action"][index].cpu().numpy()
+        chosen = self._learner.greedy_rows(obs.cpu().numpy())
+        return np.array([np.mean(chosen != action)]) if self._learner.choices else (chosen - action).std(axis=0)
+
+    def _on_the_model(self, count: int, paths: OnPaths) -> Updates:
+        learner, scaling = self._learner, self._hyper.scaling
+        imagination = Imagination(learner, paths, self._rng)
+        learner.allow_values_down_to(self._data.reward_rate.min() - 10 * PRICES[0] * scaling.rate_scale)
+
+        def update(batch: Batch, rate: float) -> None:
+            learner.criticise(batch, rate, twins=True)
+            learner.improve(batch["obs"], rate)
+
+        for price, stage in zip(PRICES, np.array_split(np.arange(count), len(PRICES)), strict=True):
+            for first in range(0, len(stage), ROUND):
+                imagination.draw_round()
+                for k, batch in enumerate(imagination.batches(len(stage[first : first + ROUND]), price)):
+                    self._take(
+                        partial(update, batch, learner.learning_rate * min(1, 2.2 - 2 * (first + k) / len(stage)))
+                    )
+                    yield
+            evidence = paths.evidence()
+            print("DBG", price, np.round(evidence[:5], 3)) if DEBUG else None
+            if evidence.shows_gain and (not self._best or evidence.least_gain > self._best[0].least_gain):
+                self._best = evidence, learner.snapshot()
+
+    def _of_imitation(self, evidence: Evidence, scatter: Array) -> Verdict:
+        if scatter.max() < EXACT:  # then it needs no model to vouch for it
+            same = evidence._replace(gain=0.0, half_width=max(evidence.chance, TOLERANCE / 2 * abs(evidence.logged)))
+            reason = "the action is a function of the state, so the log cannot show what another would do"
+            return same.verdict("imitation", f"{reason}: log again with dither of about 5% of its range")
+        if evidence.shows_gain:  # it leaves the dither out
+            return evidence.verdict("imitation")
+        if evidence.rules_out_harm:
+            return evidence.verdict("imitation", f"no gain over it can be shown: {MORE_DATA}")
+        return evidence.verdict("worse", self._why_not_even_an_imitation())
+
+    def _why_not_even_an_imitation(self) -> str:
+        memory = "" if self._hyper.memory else "; if the controller has integral action, so would memory=True"
+        return f"no gain can be shown, and even an imitation of the logged controller may do harm: {MORE_DATA}{memory}"
+
+    def _near_the_data(self, count: int, paths: OnPaths, imitation: Evidence, reach: float) -> Updates:
+        learner, (weights, returns) = self._learner, _weights_of_rows(self._data)
+        yield from self._clone(cloning := count // 4, weights)
+        scatter = learner.units.tensor(self._scatter().clip(EXACT))
+        clone = learner.snapshot()
+
+        def update(batch: Batch, left: float) -> None:
+            learner.criticise(batch, learner.learning_rate * min(1, 0.2 + left))
+            learner.improve(
+                batch["obs"],
+                3 * left * learner.learning_rate,
+                batch["action"],
+                reach * scatter * min(1, 4.01 - 4 * left),
+            )
+
+        for batch, left in self._logged(count - cloning, weights):
+            self._take(partial(update, batch, left))
+            yield
+        learner.go_back_to(learner.snapshot())
+        evidence = paths.evidence()
+        print("DBG free", np.round(evidence[:5], 3)) if DEBUG else None
+        if evidence.shows_gain:
+            self._verdict = evidence.verdict("improved")
+        elif imitation.is_supported:
+            learner.go_back_to(clone)
+            self._verdict = self._of_imitation(paths.evidence(), self._scatter())
+        elif weights is None and not self._hyper.memory and self._controller_remembers():
+            self._verdict = evidence.verdict("worse", self._why_not_even_an_imitation())
+        else:
+            expected = evidence.logged if weights is None else float(weights @ returns)
+            spread = max(2 * float(returns.std()), 0.25 * abs(expected))
+            rough = evidence._replace(gain=expected - evidence.logged, half_width=spread, held_out=[])
+            reason = "no model follows this system through the log's episodes, so the figures come from those alone"
+            self._verdict = rough.verdict("near the data", f"{reason}; only a trial can tell how good it is")
+
+    def _controller_remembers(self) -> bool:
+        """Whether what the clone misses lasts for long, as an integral term does and a robot's own noise does not."""
+        data, scaling = self._inputs[:20_000], self._hyper.scaling
+        chosen = self._learner.greedy_rows(self._learner.inputs(data.obs))
+        missed = scaling.action_inputs(chosen) - scaling.action_inputs(scaling.action(data.action))
+        later = list(data.links.path(np.arange(len(data)), 1 + round(15 * self._hyper.stride / scaling.dt)))[-1]
+        return bool((missed[later >= 0] * missed[later[later >= 0]]).sum() > 0.4 * (missed**2).sum())
+
+
+def _weights_of_rows(data: Transitions) -> tuple[Array | None, Array]:
+    """Chances that favour the better episodes, and each row's episode's return.
+
+    Where neighbouring episodes earn alike, the controller changed along the log, as in a replay buffer. Otherwise a
+    high return is luck, and there are no weights.
+    """
+    episode = np.r_[0, np.cumsum(~data.continues())]
+    returns = np.bincount(episode, data.reward_rate * data.intervals)
+    ranks = returns.argsort().argsort() - (len(returns) - 1) / 2
+    if ranks[1:] @ ranks[:-1] <= max(0.5, 3 / np.sqrt(len(ranks))) * (ranks @ ranks):
+        return None, returns[episode]
+    for sharpness in np.geomspace(0.1, 30, 40):
+        weights = np.exp(sharpness * (returns - returns.max()) / returns.std())[episode]
+        if weights.sum() ** 2 < LEAST_SHARE * len(weights) * (weights @ weights):
+            break
+    return weights / weights.sum(), returns[episode]
+
+
+DEBUG = bool(__import__("os").environ.get("DBG"))

@@ -1,0 +1,68 @@
+"""Running systems that had no part in choosing the defaults. Each steps a batch, and has a controller of its own."""
+
+from typing import Any
+
+import numpy as np
+
+from ctrl_envs.checks import Array
+
+
+class Crane:
+    """A trolley and its swinging load under a PD law. Observed: position, speed, angle and its rate."""
+
+    dt, steps, low, high = 0.1, 150, np.array([-2.0]), np.array([2.0])
+
+    def start(self, n: int, rng: np.random.Generator) -> Array:
+        return rng.uniform(-1, 1, (n, 4)) * [2, 0.2, 0.1, 0.1]
+
+    def step(self, x: Array, u: Array, k: int, rng: np.random.Generator) -> Array:
+        x, h = x.copy(), self.dt / 5
+        for _ in range(5):
+            x[:, 1] += h * (u[:, 0] - 0.1 * x[:, 1])
+            x[:, 3] -= h * (4 * np.sin(x[:, 2]) + 0.4 * u[:, 0] * np.cos(x[:, 2]) + 0.02 * x[:, 3])
+            x[:, ::2] += h * x[:, 1::2]
+        return x + self.dt**0.5 * rng.normal(size=x.shape) * [0, 0.02, 0, 0.01]
+
+    def observe(self, x: Array, rng: np.random.Generator) -> Array:
+        return x
+
+    def reward(self, x: Array, u: Array) -> Array:
+        return -(np.abs(x[:, 0]) + 10 * x[:, 2] ** 2 + 0.05 * u[:, 0] ** 2)
+
+    def controller(self, obs: Array, memory: Any) -> tuple[Array, Any]:
+        return -0.3 * obs[:, :1] - 0.8 * obs[:, 1:2], None
+
+
+class Heater:
+    """An exchanger with a curved valve and a load that no sensor shows, under a PI. Observed: outlet, set point."""
+
+    dt, steps, low, high = 1.0, 300, np.array([0.0]), np.array([1.0])
+
+    def start(self, n: int, rng: np.random.Generator) -> Array:
+        return np.c_[rng.uniform(45, 55, n), rng.uniform(45, 60, n), rng.normal(0, 4, n)]
+
+    def heat(self, u: Array) -> Array:
+        return 60 * u[:, 0] ** 0.7
+
+    def step(self, x: Array, u: Array, k: int, rng: np.random.Generator) -> Array:
+        outlet = x[:, 0] + self.dt * (15 + self.heat(u) + x[:, 2] - x[:, 0]) / 20
+        aim = np.where(rng.random(len(x)) < self.dt / 100, rng.uniform(45, 60, len(x)), x[:, 1])
+        return np.c_[outlet, aim, x[:, 2] * (1 - self.dt / 80) + 0.6 * self.dt**0.5 * rng.normal(size=len(x))]
+
+    def observe(self, x: Array, rng: np.random.Generator) -> Array:
+        return x[:, :2] + np.outer(rng.normal(size=len(x)), [0.05, 0])
+
+    def reward(self, x: Array, u: Array) -> Array:
+        return -np.abs(x[:, 0] - x[:, 1]) - 0.5 * u[:, 0]
+
+    def controller(self, obs: Array, memory: Any) -> tuple[Array, Any]:
+        error = obs[:, 1:] - obs[:, :1]
+        total = (0.5 if memory is None else memory) + 0.0015 * error * self.dt
+        return total + 0.03 * error, total.clip(0, 1)
+
+
+class StuckValve(Heater):
+    """The action does nothing, though it still costs."""
+
+    def heat(self, u: Array) -> Array:
+        return np.full(len(u), 37.0)

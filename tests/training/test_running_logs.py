@@ -1,0 +1,175 @@
+"""From the log of a running system to a better policy, or to an imitation: judged on the true system."""
+
+import copy
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from ctrl_agents import (
+    DataWarning,
+    PhiBEQ,
+    QLearning,
+    Transitions,
+    UnsafeControllerError,
+    collect,
+    evaluate,
+    load,
+    policy_value,
+)
+from ctrl_agents.analysis.running_log import disturbances, is_narrow
+from ctrl_agents.cli.report import write_report
+from ctrl_agents.training.imagined import on_paths
+from ctrl_envs import GlucoseEnv, NoisyFeedback, SDEEnv, Uniform
+from ctrl_envs.env import limited_force
+from ctrl_envs.glucose import risk
+from helpers import changed, result
+
+pytestmark = pytest.mark.filterwarnings("ignore::ctrl_agents.DataWarning")
+QUICK = {"hidden_sizes": [32, 32], "batch_size": 128, "learning_rate": 3e-3, "seed": 0}
+
+
+def cost(s, a):
+    return -np.abs(s[:, 0]) - 0.05 * a[:, 0] ** 2
+
+
+def plant(discrete=False, gain=1.0, dt=0.1, **options):
+    """A slow lag, which a weak controller brings to 0."""
+    region, actions = ([-2.0], [2.0]), limited_force(2.0, discrete)
+    return SDEEnv(
+        lambda s, a: gain * a - 0.1 * s**3, 0.1, cost, region=region, dt=dt, duration=5.0, **actions, **options
+    )
+
+
+def weak(env, dither=0.2, episodes=30):
+    return collect(env, round(episodes * 5 / env.dt), NoisyFeedback([[0.3]], dither, 0.3), trajectories=True, seed=0)
+
+
+@pytest.fixture(scope="module")
+def improved():
+    data = weak(plant())
+    return PhiBEQ(plant(), **QUICK).fit(data, 1200), data
+
+
+def test_it_improves_and_its_verdict_holds_on_the_true_system(improved):
+    check, true = improved[0].check, evaluate(improved[0], plant()).mean
+    assert improved[0].settings["form"] == "cautious" and check.passed and true > 0.5 * check.logged_return
+    assert check.interval[0] < true < check.interval[1] and "passed its check" in str(check)
+    assert np.ptp(improved[0].predict(np.ones((50, 1)))[0]) == 0  # it does not explore
+
+
+def test_its_file_keeps_the_verdict_and_learning_goes_on_without_a_collapse(improved, tmp_path):
+    improved[0].save(tmp_path / "a")
+    agent, before = load(tmp_path / "a", plant()), evaluate(improved[0], plant()).mean
+    assert agent.check == improved[0].check and evaluate(agent, plant()).mean == before
+    assert min(evaluate(agent.learn(100), plant()).mean for _ in range(4)) > 1.1 * before and agent.check is None
+
+
+def test_policy_value_agrees(improved):
+    (agent, data), rng = improved, np.random.default_rng(0)
+    found, state, true = policy_value(agent, data, start=[[1.0]], steps=600), np.ones((500, 1)), 0.0
+    for t in np.arange(0, 8 / agent.beta, 0.1):
+        state, rate, _ = plant().advance(state, agent.predict(state)[0], rng)
+        true += 0.1 * np.exp(-agent.beta * (t + 0.05)) * rate.mean()
+    assert found.interval[0] < true < found.interval[1] and found.estimate == pytest.approx(true, rel=0.15)
+
+
+def test_the_logged_actions_retrace_the_log(improved):
+    rerun = on_paths(improved[0]._progress.learner, improved[1], np.random.default_rng(0), 0.02).rerun
+    paths, steps = rerun.start(rerun.log.starts, np.arange(30) % 4, judging=True), rerun.log.steps
+    for _ in range(49):
+        rerun.advance(paths, steps.action[paths.step])
+    np.testing.assert_allclose(paths.states[:, 0], steps.obs[49::50, 0], atol=1e-4)
+
+
+def test_a_fine_uneven_log_with_a_known_reward():
+    data = weak(plant(dt=0.005))
+    first = np.flatnonzero((np.random.default_rng(0).random(len(data)) < 0.5) | (np.arange(len(data)) % 1000 == 0))
+    last = np.append(first[1:], len(data)) - 1
+    uneven = changed(data[first], next_obs=data.next_obs[last], dt=0.005 * (last - first + 1)).with_reward(cost)
+    agent = PhiBEQ(plant(dt=0.01), **QUICK).fit(uneven, 900)
+    assert agent.tau > 0.02 and evaluate(agent, plant(dt=0.01)).mean > 0.5 * agent.check.logged_return
+
+
+def test_discrete_actions_and_endings_for_q_learning():
+    env, rng = plant(True, terminal=lambda s: np.abs(s[:, 0]) > 2.1), np.random.default_rng(0)
+    data = collect(
+        env,
+        2500,
+        lambda s: np.where(rng.random(len(s)) < 0.2, rng.integers(3, size=len(s)), 1),
+        trajectories=True,
+        seed=0,
+    )
+    data = data.with_reward(lambda s, a: 3 - np.abs(s[:, 0]))
+    agent = QLearning(env, **QUICK).fit(data, 900)
+    assert data.terminated.any() and agent.check.passed and agent.act([[1.0], [-1.0]]).tolist() == [0, 2]
+
+
+def test_with_no_dither_it_imitates_and_says_what_would_help():
+    with pytest.warns(DataWarning, match="imitation.*dither"):
+        agent = PhiBEQ(plant(), **QUICK).fit(weak(plant(), 0.0), 1200)
+    assert not agent.check.passed and agent.act([[1.0], [-0.5]])[:, 0] == pytest.approx([-0.3, 0.15], abs=0.02)
+
+
+def test_an_action_that_does_nothing_gains_no_more_than_its_cost():
+    agent = PhiBEQ(plant(gain=0.0), **QUICK).fit(weak(plant(gain=0.0)), 600)
+    assert agent.check.expected_return == pytest.approx(agent.check.logged_return, rel=0.05)
+    assert np.abs(agent.act(np.linspace(-1, 1, 9)[:, None])).max() < 0.5
+
+
+def test_a_refusal_leaves_the_agent_as_it_was(improved):
+    agent = copy.deepcopy(improved[0])
+    switching = collect(plant(), 1500, lambda s: -2 * np.sign(s), trajectories=True, seed=0)
+    with pytest.raises(UnsafeControllerError, match="even an imitation"):
+        agent.fit(switching, 4)  # too few updates even for a clone
+    assert agent.check == improved[0].check and agent.act([1.0]) == improved[0].act([1.0])
+
+
+def test_broad_data_keeps_the_quick_fit_and_gets_its_verdict_on_request():
+    broad = collect(plant(), 2000, Uniform(0.3), trajectories=True, seed=0)
+    assert not is_narrow(broad, plant().action_space) and is_narrow(weak(plant()), plant().action_space)
+    agent = PhiBEQ(plant(), seed=0).fit(broad, 300)
+    assert (
+        agent.form == "q_network" and agent.check.interval[0] < evaluate(agent, plant()).mean < agent.check.interval[1]
+    )
+    with pytest.warns(DataWarning, match="log is narrow"):
+        assert PhiBEQ(plant(), diffusion="raw").fit(weak(plant()), 2).form == "q_network"
+
+
+def test_set_points_and_meals_are_found_and_a_coarse_sensor_is_not():
+    rng, steps = np.random.default_rng(0), np.arange(3001)
+    columns = np.c_[np.round(np.sin(steps / 300), 1), rng.normal(size=31).repeat(100)[:3001], 50.0 * (steps % 97 == 0)]
+    assert disturbances(Transitions(columns[:-1], steps[1:], steps[1:], columns[1:], 1.0)).tolist() == [
+        False,
+        True,
+        True,
+    ]
+
+
+def test_the_command_reports_held_out_episodes(call, tmp_path):
+    weak(plant()).save(tmp_path / "log.safetensors")
+    keys = [
+        "data.path=log.safetensors",
+        "data.action_low=-2",
+        "data.action_high=2",
+        "agent.hidden_sizes=[32,32]",
+        "steps=600",
+    ]
+    assert "passed its check" in call("ctrl-train", *keys, "agent.learning_rate=0.003", "hydra.run.dir=out")
+    outcome = result(tmp_path / "out")["agents"]["phibe_q"]
+    assert outcome["check"]["expected_return"] > outcome["check"]["logged_return"] and outcome["value"] < 0
+    assert "as they would have gone" in write_report(tmp_path / "out").read_text()
+
+
+def test_the_patient_rests_on_the_basal_rate_and_answers_to_insulin_and_meals():
+    def day(action, patient):
+        env = gym.make("ctrl/Glucose-v0", patient=patient).unwrapped
+        env.reset(seed=0)
+        env._state = env.patient.at_rest(env.patient.basal(), 130.0)
+        return np.array([env.step([action])[4]["glucose"] for _ in range(288)])
+
+    for patient in range(5):
+        usual = day(1.0, patient)
+        assert usual[:70] == pytest.approx(130) and usual.max() > 160 and (day(1.5, patient) < usual + 1e-9).all()
+    assert risk(np.array([70.0, 138.9, 280.0])) == pytest.approx([25, 0, 25], abs=4)
+    assert GlucoseEnv().patient.basal() * 70 == pytest.approx(6.7, abs=0.5)  # mU/min, as Hovorka's means give

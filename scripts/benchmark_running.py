@@ -4,8 +4,10 @@ The systems and the public data set are not part of the project. Parts that need
 """
 
 import importlib
+import resource
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,24 +16,28 @@ import numpy as np
 from gymnasium.spaces import Box
 
 import other_systems
+import peers
+from bench import heading, in_parallel, listed, row, run_parts
 from ctrl_agents import PhiBEQ, Transitions, UnsafeControllerError, collect, evaluate
 from ctrl_envs import GlucoseEnv
 from ctrl_envs.checks import Array
 from ctrl_envs.glucose import Pump, risk
-from robot_logs import robot_log
+from robot_logs import HALF_TRAINED, KINDS, robot_log
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+SEEDS = 0, 1, 2
+SHARED_SYSTEMS = "Reactor", "Tanks", "Swing"
 
 
-def systems() -> Any:
+def shared() -> Any:
     sys.path.append(str(SHARED))
     return importlib.import_module("running_systems")
 
 
 def system_named(name: str, finer: int = 1, noise: float = 0.0) -> Any:
     """`noise` is that of the sensors, as a share of each reading's spread. Set points are read exactly."""
-    system = getattr(other_systems if hasattr(other_systems, name) else systems(), name)()
-    log = systems().play(system, system.controller, n=50, dither=0.05)[0]
+    system = getattr(other_systems if hasattr(other_systems, name) else shared(), name)()
+    log = shared().play(system, system.controller, n=50, dither=0.05)[0]
     spread = noise * log["obs"].std(axis=0) * ((log["obs"] != log["next_obs"]).mean(axis=0) > 0.5)
     exact, own = system.observe, np.random.default_rng(7)
     system.observe = lambda x, rng: exact(x, rng) + spread * own.standard_normal((len(x), len(spread)))
@@ -48,7 +54,7 @@ def fitted(data: Transitions, low: Array, high: Array, seed: int, **options: Any
 
 
 def played(system: Any, agent: Any) -> float:
-    return systems().play(system, lambda obs, state: agent.predict(obs, state, deterministic=True))[1]
+    return shared().play(system, lambda obs, state: agent.predict(obs, state, deterministic=True))[1]
 
 
 def described(agent: Any, true: float, reference: float, started: float) -> dict[str, Any]:
@@ -67,7 +73,7 @@ def one_system(
     name: str, seed: int, finer: int = 1, noise: float = 0.0, episodes: int = 50, dither: float = 0.05, **options: Any
 ) -> dict[str, Any]:
     """The ratio is of the cost to the controller's own, without dither and on the same starts."""
-    system, play, started = system_named(name, finer, noise), systems().play, time.process_time()
+    system, play, started = system_named(name, finer, noise), shared().play, time.process_time()
     log = play(system, system.controller, n=episodes, seed=seed + 1, dither=dither, hold=5 * finer)[0]
     try:
         agent = fitted(Transitions(**log), system.low, system.high, seed, **options)
@@ -77,7 +83,7 @@ def one_system(
 
 
 def one_dmsd(seed: int) -> dict[str, Any]:
-    file, system, started = np.load(SHARED / "data/neorl2_dmsd.npz"), systems().Springs(), time.process_time()
+    file, system, started = np.load(SHARED / "data/neorl2_dmsd.npz"), shared().Springs(), time.process_time()
     data = Transitions(file["obs"], file["action"], file["reward"] / system.dt, file["next_obs"], system.dt)
     agent = fitted(data, system.low, system.high, seed)
     found = described(agent, played(system, agent), 1.0, started)
@@ -128,22 +134,149 @@ def balancing(obs: Array, rng: np.random.Generator) -> Array:
     return np.where(rng.random(len(obs)) < 0.3, rng.integers(2, size=len(obs)), obs[:, 2] + 0.1 * obs[:, 3] > 0)
 
 
-def pumping(obs: Array, rng: np.random.Generator) -> Array:
-    cos, sin, speed = obs.T
-    push = np.where(
-        cos > 0.9, -10 * sin - 2 * speed, 0.3 * speed * (15 - speed**2 / 2 - 15 * cos) * (np.abs(speed) < 3)
-    )
-    return np.where(rng.random(len(obs)) < 0.15, rng.integers(3, size=len(obs)), 1 + np.sign(push) * (np.abs(push) > 1))
-
-
-def one_switch(name: str, seed: int) -> dict[str, Any]:
+def one_switch(seed: int) -> dict[str, Any]:
     """Discrete actions. The ratio is of the return to the log's."""
-    env, rng, started = gym.make(name), np.random.default_rng(seed), time.process_time()
-    law = balancing if name == "CartPole-v1" else pumping
+    env, rng, started = gym.make("CartPole-v1"), np.random.default_rng(seed), time.process_time()
     try:
         agent = PhiBEQ(env, seed=seed).fit(
-            collect(env, 10_000, lambda obs: law(obs, rng).astype(int), trajectories=True, seed=seed)
+            collect(env, 10_000, lambda obs: balancing(obs, rng).astype(int), trajectories=True, seed=seed)
         )
     except UnsafeControllerError:
         return {"outcome": "refused"}
     return described(agent, evaluate(agent, env, 50).mean, agent.check.logged_return, started)
+
+
+def called(function: Any) -> Any:
+    return function()
+
+
+def over_seeds(*cases: Any) -> list[list[dict[str, Any]]]:
+    found = in_parallel(called, [(partial(case, seed=seed),) for case in cases for seed in SEEDS])
+    return [found[k : k + len(SEEDS)] for k in range(0, len(found), len(SEEDS))]
+
+
+def column(runs: list[dict[str, Any]], name: str, form: str = ".2f") -> str:
+    return ", ".join(listed([run[name]], form) if name in run else run["outcome"] for run in runs)
+
+
+def covered(runs: list[dict[str, Any]]) -> str:
+    return f"{sum(run.get('covered', False) for run in runs)} of {len(runs)}"
+
+
+def ratios(cases: dict[str, Any]) -> None:
+    heading("Log", "Cost over the controller's", "True return in the interval", seeds=SEEDS)
+    for label, runs in zip(cases, over_seeds(*cases.values()), strict=True):
+        row(label, column(runs, "ratio"), covered(runs))
+
+
+def systems() -> None:
+    """50 episodes with 5% dither"""
+    cases = {name: partial(one_system, name) for name in (*SHARED_SYSTEMS, "Crane", "Heater")}
+    ratios({**cases, "Reactor, logged ten times as fast": partial(one_system, "Reactor", finer=10)})
+
+
+def noise() -> None:
+    """the same, with 2% sensor noise"""
+    ratios({f"{name}, 2% sensor noise": partial(one_system, name, noise=0.02) for name in SHARED_SYSTEMS})
+
+
+def dmsd() -> None:
+    """NeoRL-2's public set, from its reward column alone"""
+    heading("Data set", "Normalised score", "True return in the interval", seeds=SEEDS)
+    (runs,) = over_seeds(one_dmsd)
+    row("NeoRL-2's DMSD", column(runs, "ratio", ".1f"), covered(runs))
+
+
+def glucose() -> None:
+    """100 days of each of five patients, with memory"""
+    heading("Patient", "Risk over the pump's", "Time below 70 mg/dL", "The pump's", "In the interval", seeds=SEEDS)
+    for patient, runs in enumerate(over_seeds(*(partial(one_patient, k) for k in range(5)))):
+        lows = column(runs, "low", ".1%"), column(runs[:1], "pump's low", ".1%")
+        row(str(patient), column(runs, "ratio"), *lows, covered(runs))
+
+
+def one_clone(name: str, kind: str, seed: int) -> dict[str, Any]:
+    env: Any = gym.make(name)
+    policy, total = peers.clone(robot_log(name, kind), env.action_space.low, env.action_space.high, seed), 0.0
+    for episode in range(10):
+        obs, ended = env.reset(seed=episode)[0], False
+        while not ended:
+            obs, reward, terminated, truncated, _ = env.step(policy(obs[None])[0])
+            total, ended = total + reward, terminated or truncated
+    return {"true": total / 10}
+
+
+def robots() -> None:
+    """50,000 rows of a half-trained agent, and its replay buffer"""
+    heading("Log", "Its own return", "Our policy", "A plain clone", "In the interval", seeds=SEEDS)
+    for name, kind in ((name, kind) for name in HALF_TRAINED for kind in KINDS):
+        robot_log(name, kind)
+        ours, clones = over_seeds(partial(one_robot, name, kind), partial(one_clone, name, kind))
+        own = f"{ours[0]['true'] / ours[0]['ratio']:,.0f}"
+        row(f"{name}, {kind}", own, column(ours, "true", ",.0f"), column(clones, "true", ",.0f"), covered(ours))
+
+
+def harm() -> None:
+    """logs that support little, each on a seed of its own"""
+    kinds: dict[str, dict[str, Any]] = {
+        "no dither": {"dither": 0.0},
+        "5 episodes": {"episodes": 5},
+        "5 episodes, no dither": {"episodes": 5, "dither": 0.0},
+        "15 episodes, 1% dither, 2% noise": {"episodes": 15, "dither": 0.01, "noise": 0.02},
+    }
+    names = *SHARED_SYSTEMS, "Crane", "Heater"
+    cases = {f"{name}, {kind}": partial(one_system, name, **each) for name in names for kind, each in kinds.items()}
+    cases["A valve that does nothing"] = partial(one_system, "StuckValve")
+    cases["The same, 5 episodes"] = partial(one_system, "StuckValve", episodes=5)
+    heading("Log", "Outcome", "Cost over the controller's", "True return in the interval", seeds=range(len(cases)))
+    runs = in_parallel(called, [(partial(case, seed=seed),) for seed, case in enumerate(cases.values())])
+    for label, run in zip(cases, runs, strict=True):
+        measured = (column([run], "ratio"), "yes" if run["covered"] else "no") if "ratio" in run else ("", "")
+        row(label, run["outcome"], *measured)
+
+
+def switches() -> None:
+    """Discrete actions with terminations: CartPole under a rule that ignores the cart"""
+    heading("Log", "Return over the log's", "True return in the interval", seeds=SEEDS)
+    (runs,) = over_seeds(one_switch)
+    row("CartPole-v1, 10,000 rows", column(runs, "ratio"), covered(runs))
+
+
+def one_peer(name: str, peer: str) -> tuple[float, float]:
+    """The cost over the controller's, and the seconds of the fit."""
+    system, play = system_named(name), shared().play
+    data, started = Transitions(**play(system, system.controller, n=50, seed=1, dither=0.05)[0]), time.process_time()
+    if peer == "PhiBE-Q":
+        policy = fitted(data, system.low, system.high, 0).act
+    else:
+        policy = (peers.clone if peer == "Clone" else partial(peers.from_d3rlpy, peer))(
+            data, system.low, system.high, 0
+        )
+    seconds = time.process_time() - started
+    return play(system, lambda obs, _: (policy(obs), None))[1] / play(system, system.controller)[1], seconds
+
+
+def beside_others() -> None:
+    """d3rlpy's TD3+BC and IQL, and a plain clone, at 10,000 updates each"""
+    methods = "PhiBE-Q", "TD3PlusBC", "IQL", "Clone"
+    heading("Cost over the controller's, and time", "PhiBE-Q", "TD3+BC", "IQL", "A plain clone", seeds=[0])
+    for name in SHARED_SYSTEMS:
+        found = in_parallel(one_peer, [(name, peer) for peer in methods])
+        row(name, *(f"{ratio:.2f} in {seconds:.0f} s" for ratio, seconds in found))
+
+
+def one_long_log(episodes: int) -> tuple[dict[str, Any], float]:
+    return one_system("Tanks", 0, episodes=episodes), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def size() -> None:
+    """a million rows of the tanks, in a process of their own"""
+    ((run, peak),) = in_parallel(one_long_log, [(5000,)])
+    row("A million rows of the tanks", f"{run['ratio']:.2f} of the cost, in {run['seconds']:.0f} s and {peak:.2f} GB")
+
+
+if __name__ == "__main__":
+    own = [glucose, robots, switches]
+    if not SHARED.exists():
+        print(f"{SHARED} is absent, so only these parts can run: {', '.join(part.__name__ for part in own)}")
+    run_parts(__doc__, *own, *([systems, noise, dmsd, harm, beside_others, size] if SHARED.exists() else []))

@@ -19,7 +19,7 @@ from ctrl_agents.core import storage
 from ctrl_agents.core.devices import in_own_modes, usable_device
 from ctrl_agents.core.env_info import AnyEnv, describe_problem, own_dt, require_same_spaces
 from ctrl_agents.core.options import Options
-from ctrl_agents.core.spaces import column_names, describe
+from ctrl_agents.core.spaces import column_names, describe, observation_width
 from ctrl_agents.core.storage import FilePath
 from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.columns import Columns
@@ -29,6 +29,7 @@ from ctrl_agents.dynamics.drift import Drift
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.heads.network import NetworkFactory
 from ctrl_agents.learners.networks.base import NetworkLearner
+from ctrl_agents.limits.stated import Limits
 from ctrl_agents.policies.acting import Acting
 from ctrl_agents.policies.module import Policy
 from ctrl_agents.policies.q_function import QFunction
@@ -88,12 +89,14 @@ class Agent:
         self._rngs = learning, playing, predicting = np.random.default_rng(self.seed).spawn(3)
         given, basis = option_rules.as_given(options, problem.discount_rate, own_network=network)
         algorithm = self.uses_generator, self.device, learning, self.make_target, type(self).learner_class
-        self._builder = builder = Builder(given, self.action_space, self.dt, *algorithm, basis, network)
+        self._builder = builder = Builder(
+            given, observation_width(self.observation_space), self.action_space, self.dt, *algorithm, basis, network
+        )
         resolved = builder.options
         self.check_options(resolved)
         schedule = Schedule(resolved.learning_starts or min(resolved.batch_size or 1, resolved.buffer_size or 0))
         self._progress = progress = Progress(schedule, Columns(column_names(self.observation_space)))
-        self._q = QFunction(self.observation_space, self.action_space, self.dt, progress)
+        self._q = QFunction(self.observation_space, self.action_space, self.dt, progress, builder.limits.rate)
         self._acting = Acting(self._q, progress, builder, playing, predicting)
         if not resolved.tracking:  # which has a buffer and episodes only once it is asked to record
             _ = self._online
@@ -109,7 +112,7 @@ class Agent:
 
     @cached_property
     def _recorder(self) -> Recorder:
-        return Recorder(self.buffer, self._problem)
+        return Recorder(self.buffer, self._problem, needs_cost=self.limits.cost is not None)
 
     @cached_property
     def _online(self) -> OnlineLearning:
@@ -131,13 +134,14 @@ class Agent:
     # Acting
 
     @in_own_modes
-    def act(self, obs: Any, deterministic: bool = False) -> Any:
+    def act(self, obs: Any, deterministic: bool = False, *, action_masks: Any = None) -> Any:
         """An action that the env accepts, or a batch of them for a vector env. Explores unless deterministic.
 
         A controller that has been checked explores only if `exploration` was set.
         With memory, each call is the next step of an episode, until `observe` sees it end or `reset` is called.
+        It keeps to `action_masks`, or else to the `info["action_mask"]` that `observe` saw with this observation.
         """
-        return self._acting.act(obs, deterministic)
+        return self._acting.act(obs, deterministic, action_masks)
 
     @in_own_modes
     def predict(
@@ -148,13 +152,14 @@ class Agent:
         deterministic: bool = False,
         *,
         dt: Any = None,
+        action_masks: Any = None,
     ) -> tuple[Array, Any]:
         """`(action, state)` for one observation or a batch, as in Stable-Baselines3. The agent is left as it is.
 
         Without memory the state is None. With it, pass the state back; None or `episode_start` begins afresh.
-        `dt` is the time since the last observation, where that varies.
+        `dt` is the time since the last observation, where that varies. `action_masks` marks the actions allowed.
         """
-        return self._acting.predict(observation, state, episode_start, deterministic, dt)
+        return self._acting.predict(observation, state, episode_start, deterministic, dt, action_masks)
 
     def reset(self, *, action: Any = None) -> None:
         """Clear the memory that `act` keeps, as the end of an episode does.
@@ -213,7 +218,7 @@ class Agent:
     @in_own_modes
     def policy(self) -> Policy:
         """The greedy policy as it is now, as a `torch.nn.Module`."""
-        return Policy(self._progress.trained(), self.dt)
+        return Policy(self._progress.trained(), self.dt, self.action_space.shape or ())
 
     # Learning
 
@@ -228,16 +233,21 @@ class Agent:
         info: Any = None,
         *,
         dt: Any = None,
+        cost: Any = None,
     ) -> None:
         """Store one step of an env or a vector env. `reward` is the amount earned in that step.
 
         `dt`, or else `info["dt"]`, is the step's own length where that varies. A vector env with same-step
-        autoreset also needs `info`, which holds the true last observations.
+        autoreset also needs `info`, which holds the true last observations. `cost`, or else `info["cost"]`, is
+        the amount that counts against `cost_limit`.
         """
         before = self._recorder.starting_rows(obs, next_obs, self._acting.copy_of(obs))
         self._online.take_kept_rows()
-        step = self._recorder.record(before, action, reward, next_obs, terminated, truncated, info, dt)
-        self._acting.observed(step, self._recorder.carries_on)
+        step = self._recorder.record(before, action, reward, next_obs, terminated, truncated, info, dt, cost)
+        self._acting.observed(step, next_obs, self._recorder.carries_on)
+        self._progress.schedule.is_masked |= step.allowed is not None
+        if watch := self._online.watch:
+            watch.add(step)
         self._progress.schedule.count(len(before), self.dt if step.dt is None else step.dt)
 
     @in_own_modes
@@ -264,7 +274,7 @@ class Agent:
         self._online.require_possible()
         if self._interaction is None:
             raise ValueError("learn needs an env: give one to the agent or to load, or call fit with data")
-        play = self._interaction.run(self, self._recorder.episodes, self.num_timesteps + steps)
+        play = self._interaction.run(self, self.num_timesteps + steps, self._online.abandon, self._acting.offer)
         self._run(callback, progress_bar, play, steps)
         if self._progress.trainer:
             self._online.check()
@@ -289,6 +299,7 @@ class Agent:
         task = fitting.Task(data, steps, self._progress.trainer, partial(self._run_fit, callback, progress_bar, data))
         if learned := routes.fit(builder, task):
             self._progress.adopt(learned, data)
+            self._progress.schedule.is_masked |= data.next_mask is not None
             self._monitor().record_choices()
         return self
 
@@ -315,7 +326,7 @@ class Agent:
 
     def _monitor(self) -> Monitor:
         own = (lambda: self.settings), (lambda: self.exploration_rate)
-        episodes = self._recorder.episodes.metrics if "_recorder" in vars(self) else dict
+        episodes = self._online.metrics if "_online" in vars(self) else dict
         return Monitor(self.logger, self._progress, episodes, *own)
 
     def _run(self, callback: Callbacks, progress_bar: bool, work: Work, total: int | None) -> bool:
@@ -372,6 +383,15 @@ class Agent:
         self._builder.adjust(name, value)
         setattr(self.options, name, getattr(self._builder.options, name))
         self._progress.schedule.exploration_decays &= name != "exploration" or not self.num_updates
+
+    @property
+    def limits(self) -> Limits:
+        return self._builder.limits
+
+    @property
+    def is_masked(self) -> bool:
+        """Whether it has learned from steps with action masks."""
+        return self._progress.schedule.is_masked
 
     @property
     def has_memory(self) -> bool:
@@ -437,6 +457,7 @@ class Agent:
             "columns": asdict(self.columns),
             "explorer": self._acting.explorer_state(),
             "buffer": self.buffer.state() if records else None,
+            "limits": self._online.limits_state() if "_online" in vars(self) else None,
             "filters": self._online.state() if records else None,
             "episode": {"acting": self._acting.state(), "recorder": records and self._recorder.state()}
             if replay
@@ -454,6 +475,8 @@ class Agent:
         if state["buffer"]:
             self.buffer.restore(state["buffer"])
             self._online.restore(state["filters"])
+        if state.get("limits"):
+            self._online.restore_limits(state["limits"])
         if episode := state["episode"]:
             if episode["recorder"]:
                 self._recorder.restore(episode["recorder"])
@@ -468,7 +491,9 @@ class Agent:
     def _reduced(self, env: AnyEnv | None) -> tuple[Any, ...]:
         builder, logger = self._builder, self.logger
         arguments = {"device": self.device, "log_dir": logger.folder, "network": builder.network}
-        running = dict(zip(RUNNING, (self._progress.failure, logger.latest, logger.labels), strict=True))
+        running: dict[str, Any] = dict(
+            zip(RUNNING, (self._progress.failure, logger.latest, logger.labels), strict=True)
+        )
         running["seeded"] = bool(self._interaction and self._interaction.seeded)
         state = {**self._state(replay=True), "running": running}
         own = {name: value for name, value in vars(self).items() if name not in self.PARTS}

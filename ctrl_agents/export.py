@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from typing import Any
 
 import torch
-from gymnasium.spaces import flatdim
+from gymnasium.spaces import Box, flatdim
 
 from ctrl_agents.agent import Agent
 from ctrl_agents.core import storage
@@ -13,8 +13,10 @@ from ctrl_agents.core.devices import in_own_modes
 from ctrl_agents.errors import UnsafeControllerError
 from ctrl_agents.heads.actions import Quadratic
 from ctrl_agents.heads.readouts import ArgMax
+from ctrl_envs.actions import all_actions
 
 MAX_COUPLED_ACTIONS = 8
+LIMITS = "max_move", "first_action", "bounds"
 PRECISIONS = {"float32": torch.float32, "float64": torch.float64}
 
 
@@ -24,7 +26,8 @@ def export_onnx(agent: Agent, path: storage.FilePath, precision: str = "float32"
 
     With memory it also takes `state`, zeros at the start of an episode, and returns `next_state`. `precision` is
     that of the inputs and of Box actions. Other actions are int64. A tracking controller has the optional input
-    `set_points`. A controller that failed its check is refused, unless `force` is set.
+    `set_points`, and an agent that learned with masks needs `action_masks`. A controller that failed its check is
+    refused, unless `force` is set.
     """
     _require_passed(agent, force)
     policy = agent.policy.cpu()
@@ -41,15 +44,17 @@ def export_onnx(agent: Agent, path: storage.FilePath, precision: str = "float32"
     inputs = {name: torch.ones(3, width, dtype=PRECISIONS[precision]) for name, width in widths.items()}
     if agent.set_points is not None:
         inputs["set_points"] = torch.tensor(agent.set_points, dtype=PRECISIONS[precision])
+    if agent.is_masked and not isinstance(agent.action_space, Box):
+        inputs["action_masks"] = torch.ones(3, len(all_actions(agent.action_space)), dtype=torch.bool)
     batch = torch.export.Dim("batch", min=2)  # the tracer treats 1 apart, but the model takes it too
     with warnings.catch_warnings(), torch.no_grad():
         warnings.simplefilter("ignore")  # about the exporter's own internals
         program = torch.onnx.export(
             policy,
-            tuple(inputs.values()),
+            kwargs=inputs,
             input_names=list(inputs),
             output_names=["action", "next_state"][: len(widths)],
-            dynamic_shapes=tuple({0: batch} if name in widths else None for name in inputs),
+            dynamic_shapes={name: None if name == "set_points" else {0: batch} for name in inputs},
             dynamo=True,
             optimize=False,
             verbose=False,
@@ -66,7 +71,9 @@ def export_onnx(agent: Agent, path: storage.FilePath, precision: str = "float32"
 def export_state_space(agent: Agent, path: storage.FilePath, *, force: bool = False) -> None:
     """Write `agent.state_space()` as JSON, with a name for each input and output. docs/files.md has the format."""
     _require_passed(agent, force)
-    storage.write_json(path, "controller", described_matrices(agent))
+    described = described_matrices(agent)
+    # A reader of version 1 would pass over the limits, so only a controller that has some is marked as newer.
+    storage.write_json(path, "controller", described if agent.limits else {"version": 1, **described})
 
 
 def described_matrices(agent: Agent) -> dict[str, Any]:
@@ -79,6 +86,8 @@ def described_matrices(agent: Agent) -> dict[str, Any]:
         "outputs": agent.columns.action or [f"action[{j}]" for j in range(len(matrices.low))],
         "set_points": None if agent.set_points is None else agent.set_points.tolist(),
         **{name: getattr(matrices, name).tolist() for name in ("A", "B", "C", "D", "W", "start", "low", "high")},
+        **{name: each.tolist() for name in LIMITS if (each := getattr(matrices, name)) is not None},
+        **({} if matrices.bounds is None else {"approach": matrices.approach}),
     }
 
 

@@ -46,7 +46,7 @@ def system_named(name: str, finer: int = 1, noise: float = 0.0) -> Any:
 
 
 def fitted(data: Transitions, low: Array, high: Array, seed: int, **options: Any) -> Any:
-    spaces = {
+    spaces: dict[str, Any] = {
         "observation_space": Box(-np.inf, np.inf, data.obs.shape[1:]),
         "action_space": Box(low, high, dtype=np.float64),
     }
@@ -125,7 +125,7 @@ def one_patient(patient: int, seed: int) -> dict[str, Any]:
 
 def one_robot(name: str, kind: str, seed: int, **options: Any) -> dict[str, Any]:
     data, started = robot_log(name, kind), time.process_time()
-    agent = PhiBEQ(gym.make(name), seed=seed, **options).fit(data)
+    agent: Any = PhiBEQ(gym.make(name), seed=seed, **options).fit(data)
     return described(agent, evaluate(agent, gym.make(name)).mean, agent.check.logged_return, started)
 
 
@@ -138,7 +138,7 @@ def one_switch(seed: int) -> dict[str, Any]:
     """Discrete actions. The ratio is of the return to the log's."""
     env, rng, started = gym.make("CartPole-v1"), np.random.default_rng(seed), time.process_time()
     try:
-        agent = PhiBEQ(env, seed=seed).fit(
+        agent: Any = PhiBEQ(env, seed=seed).fit(
             collect(env, 10_000, lambda obs: balancing(obs, rng).astype(int), trajectories=True, seed=seed)
         )
     except UnsafeControllerError:

@@ -164,8 +164,8 @@ def test_more_bad_use(lqr_data):
         PhiBEQ(LQREnv(), betta=1)
     with pytest.raises(ValueError, match="PhiBEQ"):
         QLearning(LQREnv(), diffusion="raw")
-    with pytest.raises(ValueError, match="pass dt="):
-        PhiBEQ(gym.make("MountainCar-v0"))
+    with pytest.warns(UserWarning, match="one step is the unit of time") as said:
+        assert PhiBEQ(gym.make("MountainCar-v0")).dt == 1 == len(said)
     with pytest.raises(ValueError, match="outside the action space"):
         PhiBEQ(LQREnv()).fit(changed(lqr_data, action=2 * lqr_data.action))
     with pytest.raises(ValueError, match="columns"):

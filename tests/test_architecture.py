@@ -8,7 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
-    "errors core maths logs data memory analysis heads dynamics control targets learners forms training "
+    "errors core maths logs data memory limits analysis heads dynamics control targets learners forms training "
     "policies persistence agent algorithms export monitoring valuation paper cli"
 )
 

@@ -4,8 +4,12 @@ from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 from ctrl_agents.analysis.scaling import Scaling
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.limits.prices import Prices
+from ctrl_agents.limits.stated import Limits
 from ctrl_agents.memory.filter_bank import FilterBank
 from ctrl_agents.memory.observer import Observer
+from ctrl_agents.memory.rate_limit import RateLimit
 from ctrl_envs.checks import Array
 
 HORIZON = 100  # the default 1/β, in strides
@@ -33,15 +37,29 @@ class Hyperparameters:
     affine_model: bool = False  # whether an affine fit stands in for rows that are noisy or filtered
     activation: str = "silu"  # hardswish speeds up a fit, but derivatives and noisy sensors need a smoother one
     sensor_noise: Array | None = None  # where windows are long enough to average it out
-    memory: FilterBank | None = None
+    memory: FilterBank | RateLimit | None = None
     observer: Observer | None = None  # a tracking controller's memory
     value_beta: float | None = None  # such a controller hardly discounts, so its value on a log takes this rate
+    first_action: Array | None = None  # where such a controller's rate limit counts from
+    prices: Prices | None = None
+
+    @property
+    def filters(self) -> FilterBank | None:
+        return self.memory.inner if isinstance(self.memory, RateLimit) else self.memory
+
+    def priced(self, inputs: Transitions) -> Transitions:
+        return self.prices.applied(inputs) if self.prices else inputs
+
+    def remembered(self, data: Transitions) -> Transitions:
+        return self.memory.augment(data) if self.memory else data
 
     def state(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
     def restored(cls, state: dict[str, Any]) -> Self:
-        memory = state["memory"] and FilterBank(**state["memory"])
+        memory = (saved := state["memory"]) and (RateLimit.restored(saved) if "rate" in saved else FilterBank(**saved))
+        if prices := state.get("prices"):
+            state = {**state, "prices": Prices(**{**prices, "limits": Limits(**prices["limits"])})}
         observer = state["observer"] and Observer(**state["observer"])
         return cls(**{**state, "scaling": Scaling(**state["scaling"]), "memory": memory, "observer": observer})

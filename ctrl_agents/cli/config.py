@@ -66,6 +66,7 @@ class DataConfig:
     drop_glitches: bool | None = None
     # Its reward.
     reward: str | None = None
+    cost: str | None = None
     reward_is_rate: bool | None = None
     reward_function: str | None = None
     set_points: Any = None

@@ -57,6 +57,7 @@ class Job:
             or given["form"]
             or self._problem.network
             or any(given[key] for key in options.MLP_ONLY)
+            or any(given[key] is not None for key in options.LIMITS)
         )
         if self._problem.is_lqr and not wants_network:
             given["head"] = given["head"] or "linear"
@@ -95,7 +96,7 @@ class Job:
             agent.logger.close()
         points = {point["step"]: point for point in curve}
         for step, score in evaluation.history if evaluation else []:
-            points[step] = {"step": step, "return": score.mean, **score.errors}
+            points[step] = {"step": step, "return": score.mean, **score.measures}
         seconds = time.perf_counter() - started
         return {**outcome, "seconds": seconds, "settings": agent.settings, "curve": list(points.values())}
 

@@ -67,6 +67,8 @@ def _controller(outcome: dict[str, Any]) -> dict[str, Any]:
         "wanted = C x + D v, action = wanted within the limits, and x ← A x + B v + W (action − wanted). "
         "ctrl-export writes the matrices in full precision."
     )
+    if "max_move" in matrices or "bounds" in matrices:
+        law += " Its limits on the rate and on the outputs apply too, and are in that file."
     return {"law": law, "matrices": {name: cells(matrices[name]) for name in "ABCDW"}}
 
 

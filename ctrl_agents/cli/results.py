@@ -16,6 +16,8 @@ COLUMNS = {
     "gain_error": "gain error",
     "allocation_error": "allocation error",
     "regret": "regret",
+    "cost": "cost",
+    "breaches": "share of episodes that break a limit",
     "value": "value on log",
     "uncovered": "share outside data",
     "control_dt": "control interval",

@@ -107,7 +107,13 @@ def open_run(config: TrainConfig, folder: Path, overrides: list[str]) -> tuple[T
         return stored_config(folder)
     if goes_on(config, folder):
         return config, stored_config(folder)[1]  # a scheduler has started the same job again
-    result = {"status": "running", "agent": config.agent.name, "objective": None, "agents": {}, "warnings": []}
+    result: dict[str, Any] = {
+        "status": "running",
+        "agent": config.agent.name,
+        "objective": None,
+        "agents": {},
+        "warnings": [],
+    }
     return config, {**result, "overrides": overrides, "config": _with_named_infinities(asdict(config))}
 
 

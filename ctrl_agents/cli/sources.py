@@ -43,7 +43,8 @@ def make_env(config: EnvConfig, **more: Any) -> gym.Env:
 def make_data(config: DataConfig, env: gym.Env, dt: float | None, agent: AgentConfig, seed: int) -> Transitions | None:
     """Off-policy data from the env, or None if the agent is to learn online."""
     sde = plain_sde_env(env)
-    if config.kind == "online" or (config.kind == "auto" and (sde is None or sde.sensors or agent.memory)):
+    needs_episodes = agent.memory or agent.action_rate is not None or agent.cost_limit is not None
+    if config.kind == "online" or (config.kind == "auto" and (sde is None or sde.sensors or needs_episodes)):
         return None
     memory = positive("data.correlation_time", config.correlation_time, or_zero=True)
     policy = Uniform(memory) if config.gain is None else NoisyFeedback(config.gain, config.noise, memory)

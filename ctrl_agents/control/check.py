@@ -11,11 +11,13 @@ from ctrl_agents.control.loop import Feedback
 from ctrl_agents.control.state_space import StateSpace
 from ctrl_agents.core.durations import duration
 from ctrl_agents.dynamics.identification import Identified
+from ctrl_agents.limits.stated import Limits
 from ctrl_envs.checks import Array
 
 GAIN_FACTOR, HIGHEST_SENSITIVITY, MOST_UNEXPLAINED = 1.5, 4.0, 0.5
 LEAST_FIT = 0.1
 RUNAWAY = 10  # how far an output may stray after a step of one standard deviation
+NEAR, LONG_STEP = 5, 2  # in standard deviations of the log
 MAX_STEPS, POINTS = 10_000, 400
 
 
@@ -75,6 +77,7 @@ def check(
     found: Identified,
     set_points: Array | None,
     tracked: Array,
+    limits: Limits,
     *,
     curved: bool,
     in_seconds: bool,
@@ -102,6 +105,10 @@ def check(
         "set points": stable and any(each.runs_away for each in steps),
         "the loop keeps swinging between its limits after a step": stable and not shown.settles and not shown.runs_away,
     }
+    for column, value in _broken_limits(controller, found, set_points, tracked, limits, steps) if stable else ():
+        faults[f"after a set-point step, observation {column} passes its limit of {value:g}: move the set points"] = (
+            True
+        )
     return LoopCheck(
         faults_of_the_log(found, tracked[found.outputs], curved) or [each for each in faults if faults[each]],
         dt,
@@ -115,6 +122,22 @@ def check(
         {name: values.tolist() for name, values in shown.curves.items()},
         in_seconds,
     )
+
+
+def _broken_limits(
+    controller: StateSpace, found: Identified, aim: Array | None, tracked: Array, limits: Limits, steps: "list[_Step]"
+) -> list[tuple[int, float]]:
+    """In the usual steps, and a long one to each limit that is near. One that begins beyond it must end within."""
+    spread = np.full(len(tracked), np.inf)
+    spread[found.outputs] = found.y_units[1]
+    for column, sign, value in zip(limits.columns, limits.signs, limits.values, strict=True):
+        if aim is not None and tracked[column] and abs(value - aim[column]) < NEAR * spread[column]:
+            is_own = np.arange(len(aim)) == column
+            away = LONG_STEP * sign * is_own[found.outputs]
+            steps = [*steps, _step_response(controller, found, np.where(is_own, value, aim), tracked, 1, away)]
+    margins = [limits.margins(each.path) / spread[limits.columns] for each in steps]
+    broken = [np.where(each[0] > 0, each.min(axis=0), each[-1]) < -1e-3 for each in margins]
+    return [(limits.columns[k], limits.values[k]) for k in np.flatnonzero(np.any(broken, axis=0))]
 
 
 def faults_of_the_log(found: Identified, tracked: Array, curved: bool) -> list[str]:
@@ -158,14 +181,21 @@ class _Step(NamedTuple):
     settling_time: float
     settles: bool
     runs_away: bool
+    path: Array  # every observation before the load
 
 
 def _step_response(
-    controller: StateSpace, found: Identified, set_points: Array | None, matters: Array, side: int
+    controller: StateSpace,
+    found: Identified,
+    set_points: Array | None,
+    matters: Array,
+    side: int,
+    away: Array | None = None,
 ) -> _Step:
     """From rest, about one standard deviation from where the loop settles; then a load of half of one on the inputs.
 
-    `side` is 1 for a start on the side of the data, and −1 for the other. Disturbances stay at their means.
+    `side` is 1 for a start on the side of the data, and −1 for the other. `away` gives the start itself, from the
+    set points. Disturbances stay at their means.
     """
     plant = found.plant.at_interval(controller.dt).without_delays(loop.EXACT_DELAYS // len(found.plant.delays))
     (y_mean, y_scale), (u_mean, u_scale) = found.y_units, found.u_units[:, found.varied]
@@ -177,11 +207,14 @@ def _step_response(
     aim = seen.copy() if set_points is None else set_points
     offset = (aim[found.outputs] - y_mean) / y_scale
     # Of the plant's steady states, the one nearest to a step away from the set points.
-    wanted = np.r_[-1e4 * plant.f, (offset - side * np.where(offset >= 0, 1.0, -1.0) - plant.h)[tracked]]
+    away = -side * np.where(offset >= 0, 1.0, -1.0) if away is None else away
+    wanted = np.r_[-1e4 * plant.f, (offset + away - plant.h)[tracked]]
     balance = np.vstack(
         [1e4 * np.c_[plant.F - np.eye(n), plant.G], np.c_[plant.H, np.zeros((p, len(u_mean)))][tracked]]
     )
-    x = np.linalg.lstsq(balance, wanted, rcond=1e-12)[0][:n]
+    x, steady = np.split(np.linalg.lstsq(balance, wanted, rcond=1e-12)[0], [n])
+    last = found.u_units[0].copy()
+    last[found.varied] += steady * u_scale
     rest = np.r_[aim, 1.0][-(controller.D.shape[1] - len(seen)) :]
     seen[found.outputs] = (plant.H @ x + plant.h) * y_scale + y_mean
     memory = controller.start @ np.r_[seen, rest]
@@ -191,11 +224,13 @@ def _step_response(
         12 * found.time_scale,
         60 * found.time_scale + 20 * found.plant.delays.max() * found.plant.dt,
     )
+    if controller.max_move is not None:  # and the time that the inputs take to travel
+        length += 10 * controller.dt * float((u_scale / controller.max_move[found.varied]).max())
     half = int(np.clip(length / controller.dt, 50, MAX_STEPS))
     outputs, inputs = np.tile(seen, (2 * half, 1)), np.zeros((2 * half, len(controller.low)))
     for t in range(2 * half):
         outputs[t, found.outputs] = np.clip(plant.H @ x + plant.h, -1e6, 1e6) * y_scale + y_mean
-        inputs[t], memory = controller.step(memory, np.concatenate([outputs[t], rest]))
+        inputs[t], memory = controller.step(memory, np.concatenate([outputs[t], rest]), inputs[t - 1] if t else last)
         if t == half:  # the load pushes the way that leaves the inputs more room
             room = (controller.high - inputs[t] > inputs[t] - controller.low)[found.varied]
             load = np.where(room, -0.5, 0.5)
@@ -220,4 +255,6 @@ def _step_response(
     # A stable plant may stray far and come to rest, where a set point is out of reach.
     strays, moves = np.abs(first - first[0]).max(axis=0) > RUNAWAY, np.abs(late.sum(axis=0)) > 0.1 * RUNAWAY
     runs_away = (strays & moves).any() or np.abs(first - first[0]).max() > 1e4
-    return _Step(response, float(progress.max(initial=0.0)), settling, bool(swings.max() < 0.3), bool(runs_away))
+    return _Step(
+        response, float(progress.max(initial=0.0)), settling, bool(swings.max() < 0.3), bool(runs_away), outputs[:half]
+    )

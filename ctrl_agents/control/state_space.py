@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from ctrl_agents.memory.base import Memory
+from ctrl_agents.memory.observer import governed
 from ctrl_envs.checks import Array
 
 
@@ -16,6 +17,8 @@ class StateSpace:
         wanted = C x + D v,    action = clip(wanted, low, high),    x ← A x + B v + W (action − wanted)
 
     The state begins as `start` @ v. Where no limit holds, this is python-control's `ss(A, B, C, D, dt)`.
+    With `max_move`, the action is also kept that near to the last, which begins as `first_action`. With `bounds`, each
+    set point in v is first kept within the share `approach` of the way from its observation to either bound.
     """
 
     A: Array
@@ -28,6 +31,10 @@ class StateSpace:
     high: Array
     dt: float
     states: int  # how many of v's entries are observations
+    max_move: Array | None = None
+    first_action: Array | None = None
+    bounds: Array | None = None
+    approach: float = 1.0
 
     @classmethod
     def of(cls, gain: Array, offset: Array, memory: Memory | None, states: int, limits: Array, dt: float) -> Self:
@@ -54,8 +61,14 @@ class StateSpace:
         start = np.linalg.lstsq(np.vstack([moved[:, :n], C]), first, rcond=1e-12)[0]
         return cls(moved[:, :n] + W @ C, moved[:, v] + W @ D, C, D, W, start, low, high, dt, states)
 
-    def step(self, x: Array, v: Array) -> tuple[Array, Array]:
-        """The action, and the next state."""
-        wanted = self.C @ x + self.D @ v
-        action = np.minimum(np.maximum(wanted, self.low), self.high)
+    def step(self, x: Array, v: Array, last: Array | None = None) -> tuple[Array, Array]:
+        """The action, and the next state. `last` is the action before, where there is a `max_move`."""
+        if self.bounds is not None:
+            v = np.r_[v[: self.states], governed(v[self.states : -1], v[: self.states], self.bounds, self.approach), 1]
+        action = wanted = self.C @ x + self.D @ v
+        if self.max_move is not None:
+            if last is None:
+                raise ValueError("this controller has a rate limit, so give the last action, or first_action")
+            action = wanted.clip(last - self.max_move, last + self.max_move)
+        action = np.minimum(np.maximum(action, self.low), self.high)
         return action, self.A @ x + self.B @ v + self.W @ (action - wanted)

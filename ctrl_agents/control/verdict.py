@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,17 +10,21 @@ from scipy.special import stdtrit
 
 from ctrl_agents.control.check import LoopCheck
 from ctrl_agents.data.trajectories import spread_rows
+from ctrl_agents.dynamics.coarse_log import CoarseLog
 from ctrl_agents.dynamics.ensemble import MEMBERS
 from ctrl_agents.dynamics.rerun import Rerun
+from ctrl_agents.limits.stated import Limits, Trial
 from ctrl_envs.checks import Array
 
 MOST_PIECES, SHOWN, POINTS = 100, 3, 300
 MOST_OUTSIDE = 0.3  # of the time; beyond it the model's word is not taken
 MODEL_ERROR = 0.2  # of the change in return, and the share outside on top: what all members may get wrong alike
 PARTED = 0.25  # standard deviations between the members' paths from one start, beyond which none is believed
+NEW_EPISODES = 0.3  # of the return, over the number of episodes: what is lost on situations that none of them shows
 TOLERANCE = 0.1  # of the logged return: a loss that counts as harm
 JUDGING = MEMBERS // 2
-Act = Callable[[Array, Array], Array]  # from the observations and the last step's length to actions as a log has them
+# From the observations, the last step's length and any masks, to actions as a log has them.
+Act = Callable[[Array, Array, Array | None], Array]
 
 
 @dataclass(frozen=True)
@@ -28,12 +32,14 @@ class Verdict:
     """What the log says of a policy that has no margins. Print it for the verdict in words.
 
     Attributes:
-        outcome: "improved"; "imitation" of the logged controller; "near the data", with no model; "unproven"; "worse".
+        outcome: "improved"; "imitation" of the logged controller; "near the data", with no model; "unproven"; "worse";
+            or "within limits", where the log broke a limit and keeping it brings no gain.
         faults: Why no gain is shown, and what data would help; empty if it passed.
         logged_return: The mean over the log's episodes, not discounted. `expected_return` is the policy's.
         interval: For that, at about 95%.
         outside: The share of its time that the policy spends where the model is in doubt.
         held_out: A few episodes: "time", and the observations and actions as "logged" and as "expected".
+        limits: With any, the "logged" and the "expected" mean "cost", share of "breaches" and "time_beyond" them.
     """
 
     outcome: str
@@ -43,6 +49,7 @@ class Verdict:
     interval: tuple[float, float]
     outside: float
     held_out: list[dict[str, Any]]
+    limits: dict[str, dict[str, float]] = field(default_factory=dict)
 
     @property
     def passed(self) -> bool:
@@ -59,12 +66,24 @@ class Verdict:
         )
         opening = {
             "improved": "The policy passed its check.",
+            "within limits": "The policy does better by the limits than the logged controller, at a price.",
             "imitation": "The policy is an imitation of the logged controller.",
             "near the data": "The policy keeps near the logged actions, and is not shown to be better.",
             "unproven": "The policy is not shown to be better than the logged controller.",
             "worse": "The policy failed its check.",
         }[self.outcome]
-        reasons = "".join(f" {fault[0].upper()}{fault[1:]}." for fault in self.faults)
+        if self.faults and self.outcome == "improved":
+            opening = "The policy should earn more than the logged controller, but it does not pass its check."
+        wording = {
+            "cost": " An episode should cost {:.4g}, where the log's cost {:.4g}.",
+            "time_beyond": " It should be beyond a limit for {:.1%} of the time, where the log was for {:.1%}.",
+        }
+        reasons = "".join(
+            text.format(self.limits["expected"][name], self.limits["logged"][name])
+            for name, text in wording.items()
+            if name in self.limits.get("expected", ())
+        )
+        reasons += "".join(f" {fault[0].upper()}{fault[1:]}." for fault in self.faults)
         return (
             f"{opening} The log's episodes earned {logged}, and it should earn {expected} ({low} to {high}). It is "
             f"outside the data for {self.outside:.0%} of the time.{reasons}"
@@ -89,6 +108,22 @@ class Evidence(NamedTuple):
     outside: float
     held_out: list[dict[str, Any]]
     chance: float  # the half width of the logged return itself
+    limits: Limits
+    logged_trial: Trial
+    trial: Trial
+
+    @property
+    def excess(self) -> float:
+        return max(self.limits.excess(self.trial), 0.0)
+
+    @property
+    def mends_limits(self) -> bool:
+        return self.is_supported and self.excess < 0.5 * self.limits.excess(self.logged_trial)
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """The limits come first."""
+        return -self.excess, self.least_gain
 
     @property
     def is_supported(self) -> bool:
@@ -105,17 +140,24 @@ class Evidence(NamedTuple):
     def verdict(self, outcome: str, *faults: str) -> Verdict:
         expected = self.logged + self.gain
         interval = expected - self.half_width, expected + self.half_width
-        return Verdict(outcome, list(faults), self.logged, expected, interval, self.outside, self.held_out)
+        trials, limits = {"logged": self.logged_trial, "expected": self.trial}, self.limits
+        measures = {name: each.measures(with_cost=limits.cost is not None) for name, each in trials.items()}
+        broken = [f"no policy was found that keeps the limits: {each}" for each in limits.broken(self.trial)]
+        if limits.are_priced and not self.is_supported:
+            broken = ["the log cannot vouch for the limits, since no model of it follows this policy"]
+        figures = self.logged, expected, interval, self.outside, self.held_out
+        return Verdict(outcome, [*faults, *broken], *figures, measures if limits.are_priced else {})
 
 
 class Reruns(NamedTuple):
     totals: Array  # (judges, starts)
     outside: float
     drawn: list[tuple[Array, Array, Array]]  # at each step, the first judge's observations and actions, and which live
+    trial: Trial
 
 
 def run_again(
-    rerun: Rerun, act: Act, steps: Array, limit: Array, beta: float = 0.0, obs: Array | None = None
+    rerun: Rerun, act: Act, limits: Limits, steps: Array, limit: Array, beta: float = 0.0, obs: Array | None = None
 ) -> Reruns:
     """From each of `steps`, or from `obs` in its place, under each of the members that the policy did not learn from.
 
@@ -129,24 +171,27 @@ def run_again(
     if obs is not None:
         paths.states[:, :d] = np.tile(obs, (JUDGING, 1))
     total, weight, dt = np.zeros(len(limit)), np.ones(len(limit)), rerun.log.steps.intervals[paths.step]
-    doubted, lived, drawn = 0.0, 0.0, []
+    doubted, lived, drawn, trial = 0.0, 0.0, [], Trial.starting(limits.margins(paths.states))
     for t in range(limit.max()):
         seen, errors = paths.states[:, :d], rerun.reward_errors[paths.step]
-        action = act(seen, dt)
+        action = act(seen, dt, paths.allowed)
         drawn.append((seen[:n], action[:n], weight[:n] > 0))
-        rate, dt, ending, doubt = rerun.advance(paths, action)
+        rate, dt, ending, doubt, cost = rerun.advance(paths, action)
+        trial.add(limits.margins(paths.states), weight * cost * dt, weight * dt)
         total += weight * ((rate + errors) * dt * np.exp(-beta * dt / 2) + (ending > 0.5) * rerun.lump)
         apart = (seen / spread).reshape(JUDGING, n, d).std(axis=0).max(axis=1)
         doubted, lived = doubted + weight @ ((doubt > 0) | np.tile(apart > PARTED, JUDGING)), lived + weight.sum()
         weight = weight * np.exp(-beta * dt) * ((ending <= 0.5) & (t + 1 < limit))
-    return Reruns(total.reshape(JUDGING, n), float(doubted / lived), drawn)
+    return Reruns(
+        total.reshape(JUDGING, n), float(doubted / lived), drawn, trial._replace(cost=rerun.log.per_episode(trial.cost))
+    )
 
 
 def model_error(gain: float, outside: float) -> float:
     return (MODEL_ERROR + outside) * abs(gain)
 
 
-def judge(rerun: Rerun, policy: Callable[[Array], Act], to_user: Callable[[Array], Array]) -> Evidence:
+def judge(rerun: Rerun, policy: Callable[[Array], Act], limits: Limits, to_user: Callable[[Array], Array]) -> Evidence:
     """`policy` begins at the steps that it is given, once for each judge."""
     log = rerun.log
     steps, starts = log.steps, log.starts
@@ -154,7 +199,7 @@ def judge(rerun: Rerun, policy: Callable[[Array], Act], to_user: Callable[[Array
     chosen = spread_rows(len(starts), MOST_PIECES)
     cut_short = steps.terminated[starts + lengths - 1]  # it might have lasted as long as any
     limit = np.where(cut_short, lengths.max(), lengths)[chosen]
-    total, outside, drawn = run_again(rerun, policy(starts[chosen]), starts[chosen], limit)
+    total, outside, drawn, trial = run_again(rerun, policy(starts[chosen]), limits, starts[chosen], limit)
     total, logged = log.per_episode(total), log.per_episode(logged)
     gains = total - logged[chosen]
     gain, each = float(gains.mean()), gains.mean(axis=0)
@@ -162,14 +207,21 @@ def judge(rerun: Rerun, policy: Callable[[Array], Act], to_user: Callable[[Array
     least = gain - math.hypot(models, _half_width(each))
     if len(unseen := each[log.held_out[starts[chosen]]]):  # a policy can learn the noise of the other pieces by heart
         least = min(least, unseen.mean() + 2 * each.std() / math.sqrt(len(unseen)) - models)
+    elsewhere = NEW_EPISODES * abs(logged.mean()) / len(starts)
     curves = [
         _curves(rerun, np.arange(lengths[chosen[piece]]) + starts[chosen[piece]], drawn, piece, to_user)
         for piece in np.flatnonzero(log.held_out[starts[chosen]])[:SHOWN]
     ]
     chance = math.hypot(_half_width(total.mean(axis=0)), _half_width(logged[chosen]) * (len(chosen) < len(starts)))
-    return Evidence(
-        float(logged.mean()), gain, float(least), math.hypot(models, chance), outside, curves, _half_width(logged)
-    )
+    spreads = float(least - elsewhere), math.hypot(models + elsewhere, chance), outside, curves, _half_width(logged)
+    return Evidence(float(logged.mean()), gain, *spreads, limits, _as_logged(log, limits), trial)
+
+
+def _as_logged(log: CoarseLog, limits: Limits) -> Trial:
+    steps, starts, margins = log.steps, log.starts, limits.margins(log.steps.next_obs)
+    rates = 0.0 if steps.cost_rate is None else steps.cost_rate, 1.0, (margins < 0).any(axis=1)
+    cost, time, beyond = (np.add.reduceat(rate * steps.intervals, starts) for rate in rates)
+    return Trial(log.per_episode(cost), margins[starts], np.minimum.reduceat(margins, starts), time, beyond)
 
 
 def _half_width(values: Array) -> float:

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -54,8 +55,9 @@ def own_dt(env: AnyEnv) -> float | None:
 
 def read_dt(env: AnyEnv) -> float:
     if (dt := own_dt(env)) is None:
-        raise ValueError("the env has no `dt` or `tau` attribute: pass dt=, the time between two observations")
-    return dt
+        message = "The env states no dt, so one step is the unit of time. If a step has a length, pass dt=."
+        warnings.warn(message, stacklevel=1)  # from one place, so Python shows it once
+    return dt or 1.0
 
 
 def discount_rate(env: AnyEnv) -> float | None:

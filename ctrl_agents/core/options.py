@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import numpy as np
 from gymnasium.spaces import Box
 
 from ctrl_envs.actions import ActionSpace
@@ -29,10 +30,11 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "tracking": (False, True),
     "force": (False, True),
 }
-NON_NEGATIVE = ("exploration", "conservative", "behavior_cloning")
+NON_NEGATIVE = ("exploration", "conservative", "behavior_cloning", "cost_limit")
 COUNTS = ("batch_size", "degree", "features", "buffer_size", "learning_starts")
 PHIBE_ONLY = ("diffusion", "order", "difference", "fd_step", "tau", "tracking", "speed")
 MLP_ONLY = ("hidden_sizes", "target_rate", "double_q", "twin_q", "conservative", "actor", "behavior_cloning")
+LIMITS = ("cost_limit", "obs_low", "obs_high", "action_rate")
 LINEAR_ONLY = ("basis", "degree", "features")
 QUADRATIC_ONLY = ("max_handling", "difference", "fd_step", "diffusion", "order", "double_q", "twin_q", "conservative")
 NO_CHANGE = {"order": 1, "diffusion": "centered", "double_q": False, "conservative": 0}  # naming these asks for nothing
@@ -84,6 +86,10 @@ class Options:
     speed: float | None = None
     force: bool | None = None
     form: str | None = None
+    cost_limit: float | None = None
+    obs_low: Any = None  # these three are one number, or a list
+    obs_high: Any = None
+    action_rate: Any = None
 
     @property
     def takes_derivatives(self) -> bool:
@@ -170,6 +176,8 @@ def checked(name: str, value: Any) -> Any:
         if isinstance(value, str) and value != "auto":
             raise ValueError(f"memory must be True, False, a time or 'auto', got {value!r}")
         return value if isinstance(value, bool | str) else positive(name, value)
+    if name in LIMITS[1:]:
+        return _limit(name, value)
     if name == "gamma" and not 0 < positive(name, value) < 1:
         raise ValueError(f"gamma must lie between 0 and 1, or values have no bound; got {value!r}")
     if name == "hidden_sizes":
@@ -181,6 +189,18 @@ def checked(name: str, value: Any) -> Any:
     number = positive(name, value, or_zero=name in NON_NEGATIVE)
     limits = {"target_rate": 1, "exploration": 1, "speed": MAX_SPEED}
     return _at_most(name, number, limits[name]) if name in limits else number
+
+
+def _limit(name: str, value: Any) -> list[float]:
+    """An entry that is infinite, or None, sets no limit."""
+    absent = -math.inf if name == "obs_low" else math.inf
+    try:
+        numbers = [absent if each is None else float(each) for each in np.array(value, object).ravel()]
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a number or a list of numbers, got {value!r}") from None
+    if any(math.isnan(each) or each == -absent or (name == "action_rate" and each <= 0) for each in numbers):
+        raise ValueError(f"{name} cannot be kept as {value!r}: where there is no limit, give {absent}")
+    return numbers
 
 
 def _at_most(name: str, value: float, limit: int) -> Any:

@@ -18,6 +18,7 @@ from ctrl_envs.checks import Array, count, positive
 
 MAX_VALUES = 2**30
 MAX_LINK = 2**16 - 1
+ABSENT = {"cost_rate": 0.0, "next_mask": True}
 FAR_RATE = 30  # data sampled this many times faster or slower is probably in another unit of time
 
 
@@ -79,12 +80,18 @@ class ReplayBuffer:
                 f"the data's dt, {usual:g}, differs too much from the buffer's, {self.dt:g}: check its unit"
             )
         self._names = self.columns.completed(data)
-        self.write(
-            data.obs, data.action, data.reward_rate, data.next_obs, data.terminated, data.links.ahead, dt=data.dt
-        )
+        self.write_rows(data)
 
-    def write(self, *columns: Array, dt: float | Array | None = None) -> None:
-        """Add valid rows of (obs, action, reward_rate, next_obs, terminated), and their links if they have any."""
+    def write_rows(self, data: Transitions) -> None:
+        """Add rows that are known to fit."""
+        columns = data.obs, data.action, data.reward_rate, data.next_obs, data.terminated, data.links.ahead
+        self.write(*columns, dt=data.dt, cost_rate=data.cost_rate, next_mask=data.next_mask)
+
+    def write(self, *columns: Array, dt: float | Array | None = None, **optional: Array | None) -> None:
+        """Add valid rows of (obs, action, reward_rate, next_obs, terminated), and their links if they have any.
+
+        A row without an `optional` column that others have costs nothing, and allows every action.
+        """
         n, start = len(columns[0]), self.added % self.capacity
         self._reserve(min(self.added + n, self.capacity))
         where: slice | Array = slice(start, start + n)
@@ -98,6 +105,11 @@ class ReplayBuffer:
             self._columns["dt"] = np.full(len(self._columns["obs"]), self.dt)
         if "dt" in self._columns:
             self._columns["dt"][where] = dt[kept] if isinstance(dt, np.ndarray) else dt or self.dt
+        for name, absent in ABSENT.items():
+            if (given := optional.get(name)) is not None and name not in self._columns:
+                self._columns[name] = np.full((len(self._columns["obs"]), *given.shape[1:]), absent)
+            if name in self._columns:
+                self._columns[name][where] = absent if given is None else given[kept]
         self.added += n
 
     def link(self, earlier: int, later: int) -> None:
@@ -138,8 +150,7 @@ class ReplayBuffer:
 
     def restore(self, state: dict[str, Any]) -> None:
         self.added, self._names = state["added"], Columns(**state["names"]) if "names" in state else self._names
-        if "dt" in state:
-            self._columns["dt"] = np.empty(0)
+        self._columns |= {name: state[name][:0] for name in ("dt", *ABSENT) if name in state}
         self._reserve(len(self))
         for name, column in self._columns.items():
             column[: len(self)] = state[name]

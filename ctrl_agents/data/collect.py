@@ -5,11 +5,13 @@ from collections.abc import Callable
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.spaces import Box
 
 from ctrl_agents.core.env_info import plain_sde_env, read_dt, repeats
 from ctrl_agents.core.spaces import env_actions, observation_rows
 from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.intervals import Intervals
+from ctrl_agents.data.step_info import masks_in, plain_cost, within_masks
 from ctrl_agents.data.transitions import Transitions
 from ctrl_envs import Behaviour, SDEEnv, Uniform
 from ctrl_envs.actions import action_rows, supported
@@ -100,15 +102,23 @@ def _run_episode(
     env: gym.Env, store: ReplayBuffer, actor: Actor, hold: int, rng: np.random.Generator, intervals: Intervals
 ) -> None:
     space = supported(env.action_space)
-    obs, _ = observation_rows(env.observation_space, env.reset(seed=int(rng.integers(2**31)))[0])
+    seen, info = env.reset(seed=int(rng.integers(2**31)))
+    obs, _ = observation_rows(env.observation_space, seen)
+    allowed = masks_in(space, info, 1)
     for step in range(store.capacity - len(store)):
         if step % hold == 0:
             action = actor(obs)
+        if allowed is not None and not isinstance(space, Box):
+            action = within_masks(space, action, allowed, rng)
         seen, reward, terminated, truncated, info = env.step(env_actions(space, action)[0])
         next_obs, _ = observation_rows(env.observation_space, seen)
         dt = intervals(None, info, np.ones(1, bool))
-        rate = finite("reward", reward).reshape(1) / (store.dt if dt is None else dt)
-        store.write(obs, action, rate, next_obs, np.array([terminated]), dt=dt)
+        length, cost, allowed = store.dt if dt is None else dt, plain_cost(info), masks_in(space, info, 1)
+        rate, cost_rate = (
+            finite("reward", reward).reshape(1) / length,
+            None if cost is None else np.array([cost]) / length,
+        )
+        store.write(obs, action, rate, next_obs, np.array([terminated]), dt=dt, cost_rate=cost_rate, next_mask=allowed)
         if step:
             store.link(store.added - 2, store.added - 1)
         if terminated or truncated:

@@ -51,6 +51,8 @@ class Columns:
             if unknown := set(source.choices) - set(self.choices):
                 raise ValueError(f"the log has the actions {sorted(unknown)}, but the agent knows only {self.choices}")
             changes["action"] = np.array([self.choices.index(each) for each in source.choices])[data.action.astype(int)]
+            if data.next_mask is not None:
+                raise ValueError("the log's actions are in another order than the agent's, so its masks do not fit")
             source = replace(source, choices=self.choices)
         return data.with_columns(**changes, source=source.reordered(obs, action)) if changes else data
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ctrl_agents.data.step_info import of_step
 from ctrl_agents.errors import DataWarning
 from ctrl_envs.checks import Array, finite
 
@@ -33,7 +34,7 @@ class Intervals:
             return None
         if len(real) == 1 and isinstance(info, dict) and type(own := info.get("dt")) is float and 0 < own < np.inf:
             return (factor := self._factor(own)) and np.array([own * factor])  # a single env, spared the rest
-        stated = [_stated_dt(info, copy) if real[copy] else None for copy in range(len(real))]
+        stated = [of_step(info, "dt", copy) if real[copy] else None for copy in range(len(real))]
         if not (known := np.array([each is not None for each in stated])).any():
             return None
         lengths = self._checked([self._usual if each is None else each for each in stated], real)
@@ -75,20 +76,3 @@ class Intervals:
 
     def restore(self, state: list[Any]) -> None:
         self._steps, self._level = state
-
-
-def _stated_dt(info: Any, copy: int) -> Any:
-    """After a same-step reset, the step's own info has moved to "final_info"."""
-    own = info if isinstance(info, Mapping) else info[copy]
-    final = own.get("final_info")
-    stated = of_copy(final, "dt", copy) if isinstance(final, Mapping) else None
-    return of_copy(info, "dt", copy) if stated is None else stated
-
-
-def of_copy(info: Any, key: str, copy: int) -> Any:
-    """One copy's entry in a single env's info, in a vector env's dict of arrays, or in its list of dicts."""
-    if not isinstance(info, Mapping):
-        return info[copy].get(key) if info else None
-    if key not in info or (f"_{key}" in info and not info[f"_{key}"][copy]):
-        return None
-    return info[key] if np.isscalar(info[key]) or getattr(info[key], "ndim", 1) == 0 else info[key][copy]

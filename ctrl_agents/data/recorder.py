@@ -9,7 +9,8 @@ from ctrl_agents.core.env_info import Problem
 from ctrl_agents.core.spaces import observation_rows, share_memory
 from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.episodes import Episodes
-from ctrl_agents.data.intervals import Intervals, of_copy
+from ctrl_agents.data.intervals import Intervals
+from ctrl_agents.data.step_info import masks_in, of_copy, step_costs
 from ctrl_agents.data.transitions import flags
 from ctrl_envs.actions import action_rows
 from ctrl_envs.checks import Array, finite
@@ -28,12 +29,15 @@ class Step(NamedTuple):
     ended: Array
     real: Array  # False where the step was only a vector env's reset
     row: Array  # where each went in the buffer, counted from its first row ever
+    cost: Array | None = None
+    allowed: Array | None = None  # the actions at the observations that the env returned
 
 
 class Recorder:
     """Checks steps of a single or vector env, and stores those that are true transitions."""
 
-    def __init__(self, buffer: ReplayBuffer, problem: Problem) -> None:
+    def __init__(self, buffer: ReplayBuffer, problem: Problem, *, needs_cost: bool = False) -> None:
+        self._needs_cost = needs_cost
         self._buffer, self.mode = buffer, problem.autoreset_mode
         self._observation_space, self._action_space = problem.observation_space, problem.action_space
         self._intervals = Intervals(buffer.dt, problem.repeats)
@@ -82,6 +86,7 @@ class Recorder:
         truncated: Any,
         info: Any,
         dt: Any,
+        cost: Any = None,
     ) -> Step:
         """Store one step, after all of it has been checked."""
         after, _ = observation_rows(self._observation_space, next_obs, "next_obs")
@@ -102,6 +107,10 @@ class Recorder:
             # A caller who reset the env in between starts from somewhere else, and that step is real.
             real = ~(last.ended & joins)
             row = buffer.added + np.cumsum(real) - 1
+        cost = step_costs(cost, info, real) if self._needs_cost or cost is not None else None
+        allowed = final = masks_in(self._action_space, info, n)
+        if allowed is not None and isinstance(info, dict) and "final_info" in info:
+            final = masks_in(self._action_space, info["final_info"], allowed)
         dt = self._intervals(dt, info, real)
         if self._is_cut:
             joins[:], self._is_cut = False, False
@@ -110,13 +119,20 @@ class Recorder:
             joins = self.carries_on(last.next_obs, before)
         columns = before, action, amount / (buffer.dt if dt is None else dt), after, stopped
         kept = real if self.mode is AutoresetMode.NEXT_STEP else slice(None)
-        buffer.write(*(rows[kept] for rows in columns), dt=None if dt is None else dt[kept])
+        more = {
+            "dt": dt,
+            "cost_rate": None if cost is None else cost / (buffer.dt if dt is None else dt),
+            "next_mask": final,
+        }
+        buffer.write(
+            *(rows[kept] for rows in columns), **{k: rows[kept] for k, rows in more.items() if rows is not None}
+        )
         for copy in range(n):
             if real[copy]:
                 self.episodes.add(copy, float(amount[copy]), stopped[copy], cut[copy])
                 if last and joins[copy] and last.real[copy] and not last.ended[copy]:
                     buffer.link(last.row[copy], row[copy])
-        self._last = Step(before, action, after, dt, ended & real, real, row)
+        self._last = Step(before, action, after, dt, ended & real, real, row, cost, allowed)
         return self._last
 
     def _use_final_observations(self, after: Array, ended: Array, info: Any) -> None:

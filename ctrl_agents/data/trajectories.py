@@ -39,6 +39,12 @@ class Links(NamedTuple):
         ahead = self.ahead[index]
         return np.where((ahead > 0) & (index >= 0), (index + ahead) % len(self.ahead), -1)
 
+    def previous(self) -> Array:
+        """The row before each, or −1 where there is none."""
+        found, linked = np.full(len(self.ahead), -1), np.flatnonzero(self.ahead)
+        found[self.following(linked)] = linked
+        return found
+
     def path(self, index: Array, steps: int) -> Iterator[Array]:
         """`index`, and the rows up to `steps` − 1 later."""
         for _ in range(steps):

@@ -21,8 +21,8 @@ from ctrl_agents.data.sensor_noise import sensor_noise
 from ctrl_agents.data.trajectories import Links
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.logs.rewards import SetPoints, computed_reward
-from ctrl_agents.logs.source import COLUMNS, Logged, Source, joined
-from ctrl_envs.actions import ActionSpace, action_rows
+from ctrl_agents.logs.source import COLUMNS, OPTIONAL, Logged, Source, joined
+from ctrl_envs.actions import ActionSpace, action_rows, all_actions
 from ctrl_envs.checks import Array, count, finite, positive
 
 STRETCHES = 20
@@ -41,8 +41,12 @@ class Transitions:
             not a termination.
         episode: A label for each row. Rows with the same label are one trajectory, in their order, wherever they
             lie. Without it, a row continues the one before if it starts exactly where that ended.
+        cost_rate: Cost per unit of time, (n,), for `cost_limit`.
+        next_mask: Which Discrete actions are allowed at `next_obs`, (n, actions).
     """
 
+    cost_rate: Array | None = None
+    next_mask: Array | None = None
     source: Source | None = None
     serial: Array | None = None  # see `Links.serials`; it goes with a row into any selection, and into a file
     ahead: Array | None = None  # in place of that, a buffer's own links
@@ -57,6 +61,8 @@ class Transitions:
         dt: ArrayLike,
         terminated: ArrayLike | None = None,
         episode: ArrayLike | None = None,
+        cost_rate: ArrayLike | None = None,
+        next_mask: ArrayLike | None = None,
     ) -> None:
         n = len(obs) if isinstance(obs, Sized) and getattr(obs, "shape", None) != () else 0
         if not 0 < n <= MAX_ROWS:
@@ -79,6 +85,11 @@ class Transitions:
         self.terminated = np.zeros(n, bool) if terminated is None else flags("terminated", terminated, n)
         if episode is not None:
             self.serial = _serials(np.asarray(episode), self.terminated)
+        if cost_rate is not None:
+            self.cost_rate = _column("cost_rate", cost_rate, n)
+        if next_mask is not None:
+            mask = _rows("next_mask", next_mask, n)
+            self.next_mask = flags("next_mask", mask.ravel(), mask.size).reshape(mask.shape)
 
     @classmethod
     def from_file(cls, path: storage.FilePath | Sequence[storage.FilePath], **columns: Any) -> Self:
@@ -141,7 +152,7 @@ class Transitions:
     def load(cls, path: storage.FilePath) -> Self:
         state = storage.read(path, "transitions")
         with storage.blaming(path):
-            return cls.restored({**state, **cls(*(state[name] for name in COLUMNS)).columns()})
+            return cls.restored({**state, **cls(**_columns_in(state)).columns()})
 
     def state(self) -> dict[str, Any]:
         serial = self.serial if self.ahead is None else self.links.serials()
@@ -152,7 +163,7 @@ class Transitions:
         serial, source = state.get("serial"), state.get("source")
         if serial is not None and (serial.shape != (len(state["obs"]),) or serial.dtype.kind != "i"):
             raise ValueError("damaged: its rows and their serial numbers do not match")
-        return cls.trusted(**{name: state[name] for name in COLUMNS}, serial=serial, source=source and Source(**source))
+        return cls.trusted(**_columns_in(state), serial=serial, source=source and Source(**source))
 
     def names(self) -> tuple[list[str], list[str]]:
         """Of the states and of the actions."""
@@ -236,15 +247,17 @@ class Transitions:
         row_of, ended = np.zeros(start[-1] + 2, int), np.zeros(start[-1] + 2, bool)
         row_of[start], ended[start + 1] = np.arange(len(self)), self.terminated
         pairs, action = pairing.Pairs(start, start + 1, np.array(self.intervals)), self.action.reshape(len(self), -1)
-        pairs, action, rate = pairing.subsampled(
-            pairs, action, self.reward_rate, ended, count("subsample", steps), averaged=average_actions
+        rates = np.column_stack([each for each in (self.reward_rate, self.cost_rate) if each is not None])
+        pairs, action, rates = pairing.subsampled(
+            pairs, action, rates, ended, count("subsample", steps), averaged=average_actions
         )
         last = row_of[pairs.end - 1]
         columns = {
             "next_obs": self.next_obs[last],
             "terminated": self.terminated[last],
             "dt": pairs.dt,
-            "reward_rate": rate,
+            **dict(zip(("reward_rate", "cost_rate"), rates.T, strict=False)),
+            "next_mask": None if self.next_mask is None else self.next_mask[last],
             "serial": pairs.serials(),
         }
         return self[row_of[pairs.start]].with_columns(
@@ -264,7 +277,7 @@ class Transitions:
         return data
 
     def columns(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in COLUMNS}
+        return _columns_in(vars(self))
 
     def __len__(self) -> int:
         return len(self.obs)
@@ -300,6 +313,10 @@ class Transitions:
             inside = (action >= action_space.low.ravel()) & (action <= action_space.high.ravel())
             if inside.mean(axis=0).min() < 0.1:
                 action_rows(action_space, action, len(self))
+        if self.next_mask is not None and (
+            isinstance(action_space, Box) or self.next_mask.shape[1] != len(all_actions(action_space))
+        ):
+            raise ValueError(f"next_mask has {self.next_mask.shape[1]} columns, which does not fit {action_space}")
         return self.with_columns(action=action)
 
     def continues(self) -> Array:
@@ -336,6 +353,10 @@ def flags(name: str, value: Any, n: int) -> Array:
     if ((column != 0) & (column != 1)).any():
         raise ValueError(f"{name} must hold booleans, or zeros and ones")
     return column.astype(bool)
+
+
+def _columns_in(named: dict[str, Any]) -> dict[str, Any]:
+    return {name: named[name] for name in (*COLUMNS, *OPTIONAL) if name in COLUMNS or named.get(name) is not None}
 
 
 def _serials(episode: Array, terminated: Array) -> Array:

@@ -42,6 +42,8 @@ class CoarseLog:
             next_obs=data.next_obs[last].astype(np.float64),
             dt=dt,
             terminated=data.terminated[last],
+            cost_rate=None if data.cost_rate is None else mean(data.cost_rate[:, None])[:, 0],
+            next_mask=None if data.next_mask is None else data.next_mask[last],
             serial=np.arange(len(first)) + np.cumsum(begins[first]),
         )
         starts = np.flatnonzero(begins[first])

@@ -113,15 +113,15 @@ def identify(
     shown, has_feedback, felt_within = excitation(exact.liveliest_part(), m)
     # Under feedback with regular moves, a dead time of half their period can fit about as well as the true one.
     longest = np.pad(np.where(has_feedback, felt_within, np.inf), ((0, 0), (0, len(measured))), constant_values=np.inf)
-    found = [_search(part, trained, output, longest[output]) for output in range(record.y.shape[1])]
-    chosen = [best for best, _ in found]
-    acts = sum(each.evidence(record) for each in chosen) >= LEAST_EVIDENCE + 3 * len(chosen)
+    pairs = [_search(part, trained, output, longest[output]) for output in range(record.y.shape[1])]
+    chosen = [best for best, _ in pairs]
+    acts = np.sum([each.evidence(record) for each in chosen], axis=0) >= LEAST_EVIDENCE + 3 * len(chosen)
     if not acts[m:].all():
         allowed[measured[~acts[m:]]] = False
         return again(forward=allowed)
     held_out, fit, unexplained = _predict_held_out(part, chosen, trained, y_units)
     everywhere = np.ones(len(record))
-    best, rivals = ([_final(each[k], part, record, everywhere) for each in found] for k in (0, 1))
+    best, rivals = ([_final(each[k], part, record, everywhere) for each in pairs] for k in (0, 1))
     others, importance = [rivals], everywhere
     if near is not None and weights is not None:
         nearness = _nearness(record, best, (near - y_units[0]) / y_units[1], weights * y_units[1] ** 2)

@@ -1,6 +1,7 @@
-"""What a step earns, and whether it ends the episode: as the user gave it, or else fitted."""
+"""What a step earns and costs, whether it ends the episode, and what it allows: as the user gave it, or else fitted."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,27 +19,33 @@ from ctrl_envs.checks import Array
 WIDTH, STEPS, RATE = 64, 3000, 1e-2
 # Near its set point a controller chatters, so a plain network learns that chatter pays. A lasso drops such inputs.
 SPARSITY = 1e-4
+TOLD = 0.97  # of an action's masks
 MEMBERS = 2  # one teaches the policy, and the other judges it
-Reward = Callable[[Array, Array, bool], Array]  # the rate at (obs, action as `CoarseLog` has it), by the judge or not
+Reward = Callable[
+    [Array, Array, bool], Array
+]  # the rate at (states, action as `CoarseLog` has it), by the judge or not
 
 
-def reward_of(data: Transitions, log: CoarseLog, scaling: Scaling, training: Training) -> Reward:
+def reward_of(data: Transitions, log: CoarseLog, states: Array, scaling: Scaling, training: Training) -> Reward:
+    """`states` are the drift's, with the past if that matters. Or the action would stand in for what is hidden."""
     aims = known_set_points(data)
     function = data.reward_function or (aims and SetPoints(**aims))
     if not function:
-        return _fitted_reward(data, log, scaling, training)
+        return _fitted_reward(data, log, states, scaling, training)
 
     def known(obs: Array, action: Array, judging: bool) -> Array:
         action = scaling.user_action(action.argmax(axis=1) if scaling.choices else action)
-        return computed_reward(function, obs.copy(), action.reshape(len(obs), -1).astype(np.float64))
+        return computed_reward(
+            function, obs[:, : data.obs.shape[1]].copy(), action.reshape(len(obs), -1).astype(np.float64)
+        )
 
     return known
 
 
-def _fitted_reward(data: Transitions, log: CoarseLog, scaling: Scaling, training: Training) -> Reward:
+def _fitted_reward(data: Transitions, log: CoarseLog, states: Array, scaling: Scaling, training: Training) -> Reward:
     """From single rows, since a mean over a step would blur it. The row that ends an episode may pay a lump."""
     rows, (rng, like, effort) = data[log.first], training
-    inputs = np.c_[rows.obs, scaling.action_inputs(scaling.action(rows.action))]
+    inputs = np.c_[states, scaling.action_inputs(scaling.action(rows.action))]
     scaled, live = _standardiser(inputs, like), ~rows.terminated
     centre, unit = rows.reward_rate[live].mean(), rows.reward_rate[live].std() + 1e-300
     stack = Stack(MEMBERS, [inputs.shape[1], WIDTH, WIDTH, 1], ACTIVATIONS["relu"], rng, like)
@@ -62,30 +69,45 @@ def _fitted_reward(data: Transitions, log: CoarseLog, scaling: Scaling, training
     return fitted
 
 
+def cost_of(data: Transitions, log: CoarseLog, states: Array, scaling: Scaling, training: Training) -> Reward:
+    """Fitted as a reward is, so it is never below the least that the log shows."""
+    assert data.cost_rate is not None
+    saving = _fitted_reward(data.with_columns(reward_rate=-data.cost_rate), log, states, scaling, training)
+    return lambda obs, action, judging: -saving(obs, action, judging)
+
+
 def ending_of(log: CoarseLog, training: Training) -> Callable[[Array], Array] | None:
     """The chance that an episode ends on arriving at each observation. None if none did."""
-    steps, (rng, like, effort) = log.steps, training
-    if not steps.terminated.any():
+    steps = log.steps
+    if not len(ended := np.flatnonzero(steps.terminated)):
         return None
-    scaled, stack = (
-        _standardiser(steps.next_obs, like),
-        Stack(1, [steps.obs.shape[1], WIDTH, WIDTH, 1], ACTIVATIONS["relu"], rng, like),
-    )
-    ended = np.flatnonzero(steps.terminated)
-    rows = [np.r_[np.arange(len(steps)), np.repeat(ended, min(10, len(steps) // (20 * len(ended))))]]
-    y, share = like.new_tensor(steps.terminated[:, None]), steps.terminated[rows[0]].mean()
-    stack.weights[-1].fill_(float(np.log(share / (1.001 - share))))
-    stack.fit(
-        scaled(steps.next_obs),
-        y,
-        (rows, rows),
-        _logistic_slope,
-        rng,
-        steps=round(effort * STEPS / 2),
-        rate=RATE,
-        sparsity=1e-5,
-    )
-    return lambda obs: stack(scaled(obs))[0, :, 0].sigmoid().cpu().numpy().astype(np.float64)
+    rows = np.r_[np.arange(len(steps)), np.repeat(ended, min(10, len(steps) // (20 * len(ended))))]
+    chances = _chances(steps.next_obs, steps.terminated[:, None], rows, training)
+    return lambda obs: chances(obs)[:, 0]
+
+
+def masks_of(log: CoarseLog, training: Training) -> Callable[[Array, Array], Array] | None:
+    """From observations, and the masks that were logged in their place. Those stand where the state does not tell."""
+    if (logged := log.steps.next_mask) is None:
+        return None
+    chances = _chances(log.steps.next_obs, logged, np.arange(len(logged)), training)
+    is_told = ((chances(log.steps.next_obs[:20_000]) > 0.5) == logged[:20_000]).mean(axis=0) > TOLD
+
+    def allowed(obs: Array, as_logged: Array) -> Array:
+        found = np.where(is_told, chances(obs) > 0.5, as_logged)
+        return np.asarray(found | ~found.any(axis=1, keepdims=True))
+
+    return allowed
+
+
+def _chances(obs: Array, flags: Array, rows: Array, training: Training) -> Callable[[Array], Array]:
+    rng, like, effort = training
+    scaled, share = _standardiser(obs, like), flags[rows].mean(axis=0)
+    stack = Stack(1, [obs.shape[1], WIDTH, WIDTH, flags.shape[1]], ACTIVATIONS["relu"], rng, like)
+    stack.weights[-1].copy_(like.new_tensor(np.log(share.clip(1e-6) / (1.001 - share))))
+    settings: dict[str, Any] = {"steps": round(effort * STEPS / 2), "rate": RATE, "sparsity": 1e-5}
+    stack.fit(scaled(obs), like.new_tensor(flags), ([rows], [rows]), _logistic_slope, rng, **settings)
+    return lambda obs: stack(scaled(obs))[0].sigmoid().cpu().numpy().astype(np.float64)
 
 
 def _logistic_slope(out: Tensor, target: Tensor) -> Tensor:

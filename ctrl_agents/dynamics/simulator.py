@@ -143,6 +143,17 @@ class Simulator:
         shifts = total[n:].reshape(REPLICATES + 1, k) - total[repeated]
         return Simulated(total[:n], shifts, np.concatenate(visited), ran_away)
 
+    def advance(self, obs: Array, action: Array, h: float, rng: np.random.Generator) -> Array:
+        """One step of the fit itself, with no memory, within the range of the data."""
+        inputs = self._joined(obs, action)
+        drift = self.drift.features(inputs, int(self.drift.levels.max())) @ self._models[0][0]
+        kicks = rng.choice(self._diffusion.kicks, len(obs)) * self._diffusion.spread(inputs)
+        return np.asarray((obs + h * drift + math.sqrt(h) * kicks).clip(*self._range))
+
+    @cached_property
+    def _range(self) -> tuple[Array, Array]:
+        return self.states.min(axis=0), self.states.max(axis=0)
+
     def local_errors(self, visited: Array) -> tuple[float, float, float]:
         """Where the policy goes: how far off the fitted reward rate may be, the share of the reward's variance that
         it misses beyond noise, and the share of the time that is far from any row of the data."""

@@ -5,15 +5,19 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from gymnasium.spaces import Box
 
 from ctrl_agents.analysis import time_scales
 from ctrl_agents.analysis.endings import endings
+from ctrl_agents.analysis.filters import require_trajectories
 from ctrl_agents.analysis.hyperparameters import HORIZON, Hyperparameters
 from ctrl_agents.analysis.scaling import Scaling
 from ctrl_agents.core.options import Options
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.learners.base import Learner, LearnerSpec
+from ctrl_agents.limits.stated import Limits
 from ctrl_agents.memory.filter_bank import FilterBank
+from ctrl_agents.memory.rate_limit import RateLimit
 from ctrl_envs.actions import ActionSpace
 
 SHORTEST_HORIZON = 25  # in strides
@@ -33,6 +37,7 @@ class Brief:
     own_learner: Callable[[LearnerSpec], Learner] | None
     online: bool
     duration: float | None  # of an online episode, if it is known
+    limits: Limits
 
 
 class Form:
@@ -53,6 +58,16 @@ class Form:
         return None
 
 
+def with_last_action(bank: FilterBank | None, data: Transitions, brief: Brief) -> FilterBank | RateLimit | None:
+    """The learner's whole memory. An episode begins from the middle online, and after a fit from the log's mean."""
+    if brief.limits.rate is None:
+        return bank
+    require_trajectories(data, "action_rate")
+    assert isinstance(brief.space, Box)
+    limit = RateLimit.of(brief.limits.rate, brief.space, bank, None if brief.online else data.action.mean(axis=0))
+    return limit.feeding(float(time_scales.along_trajectories(data, time_scales.STRIDE).min()) / 2)
+
+
 def scaling_of(data: Transitions, sample: Transitions, space: ActionSpace) -> Scaling:
     """`sample` holds rows of `data` as the learner takes them."""
     scaling, d = Scaling.of(sample, space), data.obs.shape[1]
@@ -62,7 +77,7 @@ def scaling_of(data: Transitions, sample: Transitions, space: ActionSpace) -> Sc
     return scaling
 
 
-def quickest_time(data: Transitions, sample: Transitions, scaling: Scaling, memory: FilterBank | None) -> float:
+def quickest_time(data: Transitions, sample: Transitions, scaling: Scaling, memory: object) -> float:
     if memory:  # positions alone move more slowly than the state behind them
         return float(time_scales.along_trajectories(data, time_scales.STRIDE).min()) / 2
     return time_scales.quickest_time(data, scaling.rows(sample), scaling)

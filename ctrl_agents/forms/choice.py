@@ -41,7 +41,8 @@ def needs_caution(data: Transitions, brief: Brief) -> bool:
     if "form" in given or brief.options.head == "linear" or brief.own_learner:
         return given.get("form") == "cautious"
     named = set(shaping_q(given)) - {"conservative"} or ("actor" in given and not given.get("behavior_cloning"))
-    return not named and is_narrow(data, brief.space)
+    is_limited = brief.limits and data.links.are_trajectories  # only a model can tell whether new actions keep them
+    return not named and bool(is_limited or is_narrow(data, brief.space))
 
 
 def _needs_an_actor(data: Transitions, brief: Brief) -> bool:

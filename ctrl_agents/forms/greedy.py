@@ -8,6 +8,7 @@ from ctrl_agents.analysis.scaling import Scaling
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.forms.base import WARM_UP_STRIDES, Brief, horizon, quickest_time, stride_of
 from ctrl_agents.memory.filter_bank import FilterBank
+from ctrl_agents.memory.rate_limit import RateLimit
 
 HORIZONS_PER_EPISODE = 5  # at least, so that values do not rest on what comes after a time limit
 UPDATES_PER_STRIDE = 2
@@ -15,7 +16,12 @@ NOISY_WINDOW = 12  # steps, over which a line through the readings averages thei
 
 
 def common(
-    data: Transitions, sample: Transitions, scaling: Scaling, memory: FilterBank | None, brief: Brief, softness: float
+    data: Transitions,
+    sample: Transitions,
+    scaling: Scaling,
+    memory: FilterBank | RateLimit | None,
+    brief: Brief,
+    softness: float,
 ) -> Hyperparameters:
     """For clean readings of the whole state. `softness` is the softmax's λ over the reward's spread."""
     options, dt = brief.options, scaling.dt
@@ -42,7 +48,7 @@ def steps_along_flow(brief: Brief) -> bool:
     return brief.options.difference == "flow" and brief.options.diffusion != "raw"
 
 
-def is_unclean(data: Transitions, memory: FilterBank | None, brief: Brief) -> bool:
+def is_unclean(data: Transitions, memory: FilterBank | RateLimit | None, brief: Brief) -> bool:
     """Whether single steps are too noisy, or too filtered, for a drift, and no option insists on them."""
     options, named = brief.options, {"max_handling", "difference", "fd_step", "order"} & set(brief.given)
     can_look_ahead = (options.difference == "flow" or not named) and options.diffusion not in (None, "raw")

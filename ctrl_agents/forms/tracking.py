@@ -43,7 +43,7 @@ class Tracking(Form):
     def learner(self, spec: LearnerSpec, layout: dict[str, Any]) -> Learner:
         return LinearLearner(spec, layout)
 
-    def plan(self, found: Identified, reward: dict[str, Array], dt: float, brief: Brief) -> Plan:
+    def plan(self, found: Identified, reward: dict[str, Array], dt: float, speed: float, brief: Brief) -> Plan:
         """`reward` holds the arguments of `SetPoints`."""
         space, varied = brief.space, found.varied
         assert isinstance(space, Box)
@@ -57,7 +57,7 @@ class Tracking(Form):
         efforts = reward["action_weights"][varied] * spread**2
         efforts = efforts.clip(LEAST_EFFORT * efforts.max()) if efforts.any() else np.ones(len(varied))
         ranges = np.minimum((space.high - space.low).ravel()[varied] / spread, WIDEST_RANGE)
-        chosen = design(found, dt, weights, efforts, ranges, brief.options.speed or 1.0)
+        chosen = design(found, dt, weights, efforts, ranges, speed)
         rows = tracking.rows(chosen, found, dt, weights.max(), brief.rng)
         scaling = Scaling.of(rows, space)
         scaling.jump_size[:] = np.inf
@@ -73,6 +73,7 @@ class Tracking(Form):
             time_scale=found.time_scale,
             form=self.name,
             observer=tracking.observer(chosen, found, reward["targets"]),
+            first_action=None if brief.limits.rate is None else found.u_units[0],
             value_beta=brief.options.beta or 1 / (HORIZON * found.time_scale),
         )
         return Plan(hyper, rows, scaling.action(tracking.first_policy(chosen, found, rows.obs)))

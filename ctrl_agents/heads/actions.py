@@ -40,6 +40,11 @@ class ActionModel(Protocol):
         """The mean of Q under π ∝ exp(Q / temperature), (n,)."""
 
 
+def masked(out: Tensor, allowed: Tensor) -> Tensor:
+    """With a number far below any Q for each Discrete action whose `allowed` is 0."""
+    return torch.where(allowed > 0, out, -1e20)
+
+
 class Choices:
     """One output for each Discrete action. An action is a number, (n,), or a share for each of them, (n, width)."""
 

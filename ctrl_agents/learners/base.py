@@ -23,6 +23,7 @@ from ctrl_agents.heads.bases import UserBasis
 from ctrl_agents.heads.network import NetworkFactory
 from ctrl_agents.heads.readouts import ArgMax
 from ctrl_agents.memory.base import Memory
+from ctrl_agents.memory.rate_limit import RateLimit
 from ctrl_agents.targets.base import Batch, Target, Units
 from ctrl_envs.actions import ActionSpace
 from ctrl_envs.checks import Array
@@ -54,6 +55,7 @@ class Learner:
     confined = False  # whether a state beyond the data is read as the nearest one within it
     explores = False  # whether it has `sample_rows`
     uses_autograd = True
+    masks_target = False  # whether the target's max keeps to a batch's "allowed"
     recency = 0.0  # online, a row's age is the buffer's times u^(1 + recency), with u uniform
     online_target_rate = 0.02
     settling = 2000  # online, the step size falls like 1/√t after this many updates
@@ -62,6 +64,8 @@ class Learner:
     def __init__(self, spec: LearnerSpec) -> None:
         self.hyper, self.options, self.space = spec.hyper, spec.options, spec.action_space
         self.memory: Memory | None = self.hyper.memory or self.hyper.observer
+        if (first := self.hyper.first_action) is not None and isinstance(self.space, Box):
+            self.memory = RateLimit.of(self.options.action_rate * np.ones(len(first)), self.space, self.memory, first)
         self.last_loss = 0.0  # the last batch's mean squared error
         self.last_q = torch.zeros(1)
 
@@ -90,6 +94,10 @@ class Learner:
     def greedy_rows(self, obs: Array) -> Array:
         """`greedy` for arrays. Acting calls it on every step, so a learner may offer a leaner way."""
         return self.greedy(self.units.tensor(obs)).cpu().numpy()
+
+    def preferences(self, obs: Array) -> Array:
+        """A number for each Discrete action, of which the greedy one has the highest."""
+        return self.outputs(self.units.tensor(obs)).detach().cpu().numpy()
 
     def sample_rows(self, obs: Array, noise: Array) -> Array:
         """The actions that standard normal `noise` stands for, under the learner's own random policy."""

@@ -129,9 +129,10 @@ def between_readings(
 def _merged(
     pairs: Pairs, action: Array, rate: Array, begins: Array, kept: Array, reason: str
 ) -> tuple[Pairs, Array, Array]:
+    """`rate` has a column for the reward, and one for the cost if there is any."""
     dt, lasts = np.add.reduceat(pairs.dt, begins), np.append(begins[1:], len(rate)) - 1
     held = np.minimum.reduceat(action, begins) == np.maximum.reduceat(action, begins)
     mean_action = np.where(held, action[begins], np.add.reduceat(action * pairs.dt[:, None], begins) / dt[:, None])
     dropped = {**pairs.dropped, reason: len(rate) - int(kept.sum())}
     merged = Pairs(pairs.start[begins][kept], pairs.end[lasts][kept], dt[kept], dropped)
-    return merged, mean_action[kept], (np.add.reduceat(rate * pairs.dt, begins) / dt)[kept]
+    return merged, mean_action[kept], (np.add.reduceat(rate * pairs.dt[:, None], begins) / dt[:, None])[kept]

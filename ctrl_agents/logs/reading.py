@@ -17,7 +17,7 @@ from ctrl_agents.logs.choices import holds_labels, to_choices
 from ctrl_agents.logs.long_form import widened
 from ctrl_agents.logs.rewards import SetPoints, computed_reward
 from ctrl_agents.logs.selection import checked_filter, selected
-from ctrl_agents.logs.source import COLUMNS, Logged, Source
+from ctrl_agents.logs.source import COLUMNS, OPTIONAL, Logged, Source
 from ctrl_agents.logs.times import to_times
 from ctrl_envs.checks import Array, count, finite, positive
 
@@ -54,6 +54,7 @@ class LogFormat:
     drop_glitches: bool = True
     disturbances: Sequence[str] = ()
     where: Any = None
+    cost: str | None = None
 
     def names(self) -> list[str]:
         """All the columns to read, if the arguments make sense."""
@@ -63,7 +64,15 @@ class LogFormat:
         self.where = checked_filter({} if self.where is None else self.where)
         if twice := set(self.disturbances) & {*self.obs, *self.action}:
             raise ValueError(f"{twice.pop()!r} is among the disturbances, so leave it out of obs and action")
-        for name in ("time", "episode", "terminated", "reward", "tag", "value"):  # a column's number is a name too
+        for name in (
+            "time",
+            "episode",
+            "terminated",
+            "reward",
+            "cost",
+            "tag",
+            "value",
+        ):  # a column's number is a name too
             if isinstance(getattr(self, name), int | np.integer):
                 setattr(self, name, str(getattr(self, name)))
         if not self.obs or not self.action or self.reward is None:
@@ -82,7 +91,7 @@ class LogFormat:
             )
         if self.choices is not None and len(self.action) > 1:
             raise ValueError("choices goes with one action column; log several switches as numbers from 0")
-        others = self.time, self.episode, self.terminated, self.reward
+        others = self.time, self.episode, self.terminated, self.reward, self.cost
         return [
             *self.obs,
             *self.disturbances,
@@ -103,7 +112,7 @@ def from_file(path: Path, log: LogFormat) -> Logged:
     arrays: dict[str, Any] = {"dt": log.dt, **tables.read_npz(path, None)}
     if any(arrays.get(name) is None for name in COLUMNS[:-1]):
         raise ValueError(f"name the columns of this log, or give it the arrays {COLUMNS[:-1]}")
-    return Logged({name: arrays[name] for name in COLUMNS if name in arrays})
+    return Logged({name: arrays[name] for name in (*COLUMNS, *OPTIONAL) if name in arrays})
 
 
 def from_table(table: tables.Table, log: LogFormat) -> Logged:
@@ -123,17 +132,20 @@ def from_table(table: tables.Table, log: LogFormat) -> Logged:
     disturbances = obs_names[len(table.columns(*log.obs)) :]
     has_state = np.asarray(np.isfinite(obs).all(axis=1))
     action, action_names, choices = _actions(table, log, has_state)
-    earned = np.zeros(len(table))
-    if isinstance(log.reward, str):
-        earned = to_numbers(table.column(log.reward), table.decimal)
+    earned = np.column_stack(
+        [
+            to_numbers(table.column(name), table.decimal) if isinstance(name, str) else np.zeros(len(table))
+            for name in (log.reward, log.cost)[: 1 + (log.cost is not None)]
+        ]
+    )
     ended = to_flags(table.column(log.terminated), has_state) if log.terminated else np.zeros(len(table), bool)
-    has_rest = np.asarray(np.isfinite(action).all(axis=1)) & np.isfinite(earned)
+    has_rest = np.asarray(np.isfinite(action).all(axis=1)) & np.isfinite(earned).all(axis=1)
     # Most readings of a lab are followed by rows that have the action alone.
     is_sparse = np.count_nonzero(has_state[:-1] & ~has_state[1:] & has_rest[1:]) > max(0.5 * has_state.sum(), 2)
     pairs, bad_rows = _pairs(table, log, time, obs, action, has_state | is_sparse, has_rest, ended)
     action, rate = pairing.take(action, pairs.start), earned[pairs.start]
     if not log.reward_is_rate:
-        rate = finite("the reward over dt", rate / pairs.dt)
+        rate = finite("the reward over dt", rate / pairs.dt[:, None])
     if is_sparse and len(pairs.start):
         pairs, action, rate = pairing.between_readings(
             pairs, action, rate, has_state, log.max_gap, averaged=not choices
@@ -151,8 +163,9 @@ def from_table(table: tables.Table, log: LogFormat) -> Logged:
         warnings.warn(str(source), DataWarning, stacklevel=1)
     dt = log.dt * log.time_factor if log.dt and log.subsample == 1 and not is_sparse else pairs.dt
     action = action[:, 0].astype(np.int64) if choices else action
-    columns = pairing.take(obs, pairs.start), action, rate, obs.take(pairs.end, axis=0), dt, ended[pairs.end]
-    return Logged({**dict(zip(COLUMNS, columns, strict=True)), "serial": pairs.serials()}, source, paired=True)
+    columns = pairing.take(obs, pairs.start), action, rate[:, 0], obs.take(pairs.end, axis=0), dt, ended[pairs.end]
+    more = {"serial": pairs.serials()} | ({} if log.cost is None else {"cost_rate": rate[:, 1]})
+    return Logged({**dict(zip(COLUMNS, columns, strict=True)), **more}, source, paired=True)
 
 
 def rewarded(logged: Logged, log: LogFormat) -> Logged:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 COLUMNS = ("obs", "action", "reward_rate", "next_obs", "dt", "terminated")
+OPTIONAL = ("cost_rate", "next_mask")
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,10 @@ def joined(parts: list["Logged"]) -> "Logged":
     sizes, first = [len(part.columns["obs"]) for part in parts], parts[0].source
     if len({(part.columns["obs"].shape[1:], part.columns["action"].shape[1:]) for part in parts}) > 1:
         raise ValueError("the files differ in their numbers of observations or actions")
-    columns = {name: np.concatenate([part.columns[name] for part in parts]) for name in COLUMNS if name != "dt"}
+    if len({tuple(name in part.columns for name in OPTIONAL) for part in parts}) > 1:
+        raise ValueError("some of the files have costs or action masks, and others have none")
+    names = [name for name in (*COLUMNS, *OPTIONAL) if name != "dt" and name in parts[0].columns]
+    columns = {name: np.concatenate([part.columns[name] for part in parts]) for name in names}
     columns["dt"] = np.concatenate(
         [np.broadcast_to(part.columns["dt"], n) for part, n in zip(parts, sizes, strict=True)]
     )

@@ -150,9 +150,14 @@ class FilterBank:
         before = np.where((previous < 0)[:, None, None], first, after[previous])
         return self._inputs(data.obs, before.reshape(n, -1)), self._inputs(data.next_obs, after.reshape(n, -1))
 
+    def first_inputs(self, data: Transitions) -> Array:
+        """The inputs before each row, if an episode began there."""
+        return np.pad(data.obs.astype(np.float64), ((0, 0), (0, self.size - 1 - len(self.rest) - self.states)))
+
+    def columns(self, data: Transitions, previous: Array, start: Array | None = None) -> dict[str, Array]:
+        """Those that a learner sees otherwise than they were logged."""
+        return dict(zip(("obs", "next_obs"), self.along(data, previous, start), strict=True))
+
     def augment(self, data: Transitions) -> Transitions:
         """The same rows with the learner's inputs for their states."""
-        previous, linked = np.full(len(data), -1), np.flatnonzero(data.links.ahead)
-        previous[data.links.following(linked)] = linked
-        obs, next_obs = self.along(data, previous)
-        return data.with_columns(obs=obs, next_obs=next_obs, ahead=data.links.ahead, source=None)
+        return data.with_columns(**self.columns(data, data.links.previous()), ahead=data.links.ahead, source=None)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from ctrl_agents.memory.base import like, side_by_side
 from ctrl_envs.checks import Array, finite
@@ -23,6 +24,8 @@ class Observer:
     compare: Array  # (estimate, set points, 1) → the distance from the steady state, and the steady action
     set_points: Array | None
     assigned: bool = False  # whether the operator has set them, so that they outlive a later fit
+    bounds: Array | None = None  # on the observations, (2, d)
+    approach: float = 1.0  # it aims at most this share of the way from a reading to its bound, so it slows down in time
 
     def aim_at(self, set_points: Any) -> None:
         assert self.set_points is not None
@@ -48,8 +51,15 @@ class Observer:
         prediction = started * state[:, 1:] + (1 - started) * (side_by_side([obs, one]) @ like(self.start, obs))
         estimate = side_by_side([prediction, obs, one]) @ like(self.correct, obs)
         aim = one * (like(self.set_points, obs) if set_points is None else set_points)
+        if self.bounds is not None:
+            aim = governed(aim, obs, like(self.bounds, obs), self.approach)
         return side_by_side([one, estimate]), side_by_side([estimate, aim, one]) @ like(self.compare, obs)
 
     def write(self, state: Any, action: Any) -> Any:
         parts = [state[:, 1:], action.reshape(action.shape[0], -1), state[:, :1]]
         return side_by_side([state[:, :1], side_by_side(parts) @ like(self.advance, state)])
+
+
+def governed(aim: Any, obs: Any, bounds: Any, approach: float) -> Any:
+    xp = torch if isinstance(obs, torch.Tensor) else np
+    return xp.minimum(xp.maximum(aim, obs + approach * (bounds[0] - obs)), obs + approach * (bounds[1] - obs))

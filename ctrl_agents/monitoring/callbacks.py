@@ -37,6 +37,7 @@ class Checkpoint(Periodic):
 class Evaluation(Periodic):
     """Scores the greedy policy every so many steps, logs that, and can keep the best agent or stop early.
 
+    A score that breaks the agent's limits is never the best, and stops nothing.
     Args:
         env: An env of its own, not the one that the agent trains on.
         best_path: Where to save the agent whenever it sets a new best score.
@@ -68,7 +69,8 @@ class Evaluation(Periodic):
             raise ValueError("Evaluation needs an env of its own: it would reset the one that the agent trains on")
         if not self._due(agent):
             return True
-        return self.measure(agent).mean < self._stop_at and self._since_best < self._patience
+        score = self.measure(agent)
+        return not (score.keeps_limits and score.mean >= self._stop_at) and self._since_best < self._patience
 
     def measure(self, agent: Agent) -> Score:
         """Evaluate now."""
@@ -76,7 +78,7 @@ class Evaluation(Periodic):
         self.history.append((agent.step, score))
         agent.logger.record(score.metrics(), agent.step)
         self._since_best += 1
-        if score.mean > self.best:
+        if score.keeps_limits and score.mean > self.best:
             self.best, self._since_best = score.mean, 0
             if self._best_path:
                 agent.save(self._best_path)

@@ -18,7 +18,7 @@ class Explorer:
     NOISE = 0.1  # of half the action's range
 
     def __init__(self, space: ActionSpace, dt: float, rng: np.random.Generator) -> None:
-        self._space, self.dt, self._rng = space, dt, rng
+        self.space, self.dt, self._rng = space, dt, rng
         self._half_range: Array | None = None
         if isinstance(space, Box) and space.is_bounded():
             self._half_range = space.high.ravel() / 2 - space.low.ravel() / 2
@@ -27,6 +27,7 @@ class Explorer:
         self._held = np.zeros(0)
         self._remaining = np.zeros(0, np.int64)  # steps left in each env copy's burst
         self._steps = 0
+        self.calm: Array | None = None  # the copies that are too near a limit for a burst
         self._held_noise, self._noise_age = np.zeros((0, 0)), 0.0
 
     def wander(self, n: int) -> Array:
@@ -44,7 +45,7 @@ class Explorer:
         """
         if share == 0:
             return greedy
-        if isinstance(self._space, Box):
+        if isinstance(self.space, Box):
             self._noise.correlation_time = stride
             size = self.NOISE * (spread if self._half_range is None else self._half_range)
             greedy = greedy + size * self._noise.sample(greedy.shape, self.dt, self._rng)
@@ -56,7 +57,7 @@ class Explorer:
         """Standard normal noise on a Box, held for a `stride`."""
         self._noise_age += self.dt
         if len(self._held_noise) != n or self._noise_age + 0.5 * self.dt > stride:
-            self._held_noise, self._noise_age = self._rng.standard_normal((n, math.prod(self._space.shape or ()))), 0.0
+            self._held_noise, self._noise_age = self._rng.standard_normal((n, math.prod(self.space.shape or ()))), 0.0
         return self._held_noise
 
     def with_bursts(self, greedy: Array, share: float, stride: float) -> Array:
@@ -65,6 +66,8 @@ class Explorer:
         ending = min(1.0, self.dt / stride)
         chance = share * ending / (1 - share + share * ending)
         self._start_bursts(len(greedy), chance, lambda k: self._rng.geometric(ending, k))
+        if self.calm is not None:
+            self._remaining[self.calm] = 0
         if np.count_nonzero(self._remaining):
             bursting = self._remaining > 0
             greedy[bursting] = self._held[bursting]
@@ -80,7 +83,7 @@ class Explorer:
             self._held[starting], self._remaining[starting] = self.uniform(k), lengths(k)
 
     def uniform(self, n: int) -> Array:
-        space = self._space
+        space = self.space
         if not isinstance(space, Box):
             return self._choices[self._rng.integers(len(self._choices), size=n)]
         if self._half_range is None:

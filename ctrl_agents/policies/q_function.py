@@ -14,6 +14,7 @@ from ctrl_agents.learners.linear.learner import LinearLearner
 from ctrl_agents.maths.residual import change_kappa
 from ctrl_agents.memory.base import Memory
 from ctrl_agents.memory.observer import Observer
+from ctrl_agents.memory.rate_limit import RateLimit
 from ctrl_agents.training.progress import Progress
 from ctrl_envs.actions import ActionSpace, action_rows, all_actions
 from ctrl_envs.checks import Array, finite
@@ -24,7 +25,12 @@ CHUNK = 16_384
 class QFunction:
     """Until there is a learner, Q is 0 and the greedy action is the first or the middle one."""
 
-    def __init__(self, observation_space: gym.Space, action_space: ActionSpace, dt: float, progress: Progress) -> None:
+    def __init__(
+        self, observation_space: gym.Space, action_space: ActionSpace, dt: float, progress: Progress, rate: Array | None
+    ) -> None:
+        self._first_memory = (
+            RateLimit.of(rate, action_space) if rate is not None and isinstance(action_space, Box) else None
+        )
         self._observation_space, self.action_space, self.dt, self._progress = (
             observation_space,
             action_space,
@@ -34,7 +40,11 @@ class QFunction:
 
     @property
     def memory(self) -> Memory | None:
-        return learner.memory if (learner := self._progress.learner) else None
+        return learner.memory if (learner := self._progress.learner) else self._first_memory
+
+    @property
+    def observer(self) -> Observer | None:
+        return learner.hyper.observer if (learner := self._progress.learner) else None
 
     def rows(self, obs: Any) -> tuple[Array, bool]:
         self._progress.require_healthy()
@@ -64,16 +74,21 @@ class QFunction:
             state = np.where(fresh[:, None], 0.0, state)
         return memory.read(state, rows, self.dt if dt is None else dt)
 
-    def greedy(self, inputs: Array) -> Array:
+    def greedy(self, inputs: Array, allowed: Array | None = None) -> Array:
+        """Under a rate limit, this is still to go through the memory's `action`."""
         space = self.action_space
         if learner := self._progress.learner:
             scaling = learner.hyper.scaling
+            if allowed is not None:
+                return scaling.user_action(
+                    np.where(allowed, learner.preferences(learner.inputs(inputs)), -np.inf).argmax(1)
+                )
             action = scaling.user_action(learner.greedy_rows(learner.inputs(inputs)))
             if not scaling.choices and math.isnan(action.sum()):
                 raise ValueError("obs is so far beyond the data that Q overflows there")
             return action
         if not isinstance(space, Box):
-            return all_actions(space)[np.zeros(len(inputs), int)]
+            return all_actions(space)[np.zeros(len(inputs), int) if allowed is None else allowed.argmax(axis=1)]
         middle = space.low / 2 + space.high / 2 if space.is_bounded() else np.clip(0.0, space.low, space.high)
         return np.tile(middle.ravel().astype(np.float64), (len(inputs), 1))
 
@@ -90,7 +105,10 @@ class QFunction:
         rows, single = self.rows(obs)
         space, inputs = self.action_space, self.recall(rows, state)[1]
         if action is not None:
-            q = self._q(inputs, action_rows(space, action, len(rows)))
+            action = action_rows(space, action, len(rows))
+            if isinstance(limit := self.memory, RateLimit) and limit.fed:  # one out of reach stands for the nearest
+                action = limit.place(inputs[:, -action.shape[1] :], self.dt, action).clip(-1, 1)
+            q = self._q(inputs, action)
         elif isinstance(space, Box):
             raise ValueError("q_values needs an action when the action space is a Box")
         else:
@@ -125,7 +143,7 @@ class QFunction:
         return learner
 
     def aim_at(self, set_points: Any) -> None:
-        if not isinstance(observer := self.memory, Observer) or observer.set_points is None:
+        if not (observer := self.observer) or observer.set_points is None:
             raise ValueError("only an agent that was fitted with tracking=True has set points that can change")
         observer.aim_at(set_points)
 
@@ -135,7 +153,7 @@ class QFunction:
         A tracking controller is given the load under which it would go on with that very action, and finds the true
         one at its usual pace.
         """
-        if not isinstance(memory, Observer):
+        if not self.observer:
             return memory.settled(rows, action)
         gain, offset = self._linear().gain()
 
@@ -143,4 +161,5 @@ class QFunction:
             return offset - memory.read(memory.settled(rows, held), rows, self.dt)[1] @ gain.T
 
         slopes = np.array([(wanted(action + shift) - wanted(action))[0] for shift in np.eye(action.shape[1])])
-        return memory.settled(rows, action + (action - wanted(action)) @ np.linalg.pinv(slopes, 1e-6))
+        state = memory.settled(rows, action + (action - wanted(action)) @ np.linalg.pinv(slopes, 1e-6))
+        return memory.from_action(state, action) if isinstance(memory, RateLimit) else state

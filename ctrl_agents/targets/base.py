@@ -39,6 +39,10 @@ class Target:
         """The positions of the rows that a batch can be made from."""
         return np.arange(len(data))
 
+    def last_rows(self, data: Transitions, index: Array) -> Array:
+        """For each of `index`, the row at whose end the value is read."""
+        return index
+
     def analyse(self, data: Transitions, rng: np.random.Generator, *, steps: int | None) -> None:
         """Fit whatever the target needs from the data as a whole: for a fit of so many `steps`, or else online."""
 

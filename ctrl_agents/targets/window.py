@@ -31,6 +31,9 @@ class WindowTarget(Target):
         self.span = 1 / self.kappa
         self._shared = shared
 
+    def last_rows(self, data: Transitions, index: Array) -> Array:
+        return list(window_steps(data.links, data.dt, index, self.hyper.tau))[-1][0]
+
     def prepare(self, data: Transitions, index: Array, rows: Rows) -> Batch:
         scaling, beta = self.hyper.scaling, self.hyper.beta
         path, spent = map(np.array, zip(*window_steps(data.links, data.dt, index, self.hyper.tau), strict=True))

@@ -20,6 +20,9 @@ from ctrl_agents.heads.bases import UserBasis, lay_out
 from ctrl_agents.heads.network import NetworkFactory
 from ctrl_agents.heads.units import Units
 from ctrl_agents.learners.base import Learner, LearnerSpec
+from ctrl_agents.limits.prices import Prices
+from ctrl_agents.limits.stated import Limits
+from ctrl_agents.memory.rate_limit import RateLimit
 from ctrl_agents.targets.base import Target
 from ctrl_agents.training.trainer import Trainer
 from ctrl_envs.actions import ActionSpace
@@ -30,6 +33,7 @@ class Builder:
     """`given` holds the options as the user stated them. A learner holds those that it was built with."""
 
     given: dict[str, Any]
+    states: int
     action_space: ActionSpace
     dt: float
     phibe: bool
@@ -45,9 +49,16 @@ class Builder:
         """What was given, with the defaults that need no data."""
         return resolve(self.given, self.action_space, self.dt, phibe=self.phibe)
 
+    @cached_property
+    def limits(self) -> Limits:
+        """They are checked against the options as the user stated them."""
+        return Limits.of(self.options, self.states, self.action_space)
+
     def settled(self, **choices: Any) -> "Builder":
         """A builder with some options that were left to the data filled in."""
-        return replace(self, given={**self.given, **choices})
+        settled = replace(self, given={**self.given, **choices})
+        settled.limits = self.limits
+        return settled
 
     def adjust(self, name: str, value: Any) -> None:
         """Change an option of an agent that exists."""
@@ -65,7 +76,11 @@ class Builder:
             set_points = bool(head_choice.known_set_points(data) and isinstance(self.action_space, Box))
             # A local controller serves a curved plant too, where it is checked.
             can_check = set_points and self.options.memory == "auto" and not online
-            if can_check or head_choice.is_linear_quadratic(data):
+            if self.limits:  # which only a tracking controller keeps, of the linear ones
+                is_linear = can_check and self.phibe and self.limits.cost is None and data.links.are_trajectories
+            else:
+                is_linear = can_check or head_choice.is_linear_quadratic(data)
+            if is_linear:
                 choices["head"] = "linear"
         return self.settled(**choices) if choices else self
 
@@ -73,9 +88,8 @@ class Builder:
         return bool(self.network or self.learner_class or any(self.given.get(name) for name in MLP_ONLY))
 
     def brief(self, *, online: bool = False, duration: float | None = None) -> Brief:
-        return Brief(
-            self.given, self.options, self.action_space, self.rng, self.phibe, self.learner_class, online, duration
-        )
+        own = self.given, self.options, self.action_space, self.rng, self.phibe, self.learner_class
+        return Brief(*own, online, duration, self.limits)
 
     def choose(self, data: Transitions, *, online: bool = False, duration: float | None = None) -> Hyperparameters:
         brief = self.brief(online=online, duration=duration)
@@ -91,12 +105,13 @@ class Builder:
         def make_target(hyper: Hyperparameters, units: Units, drift: Drift) -> Target:
             return self.make_target(options, hyper, units, drift)
 
-        return LearnerSpec(
-            hyper, options, self.action_space, self.device, self.rng, make_target, self.basis, self.network
-        )
+        space = hyper.memory.places if isinstance(hyper.memory, RateLimit) else self.action_space
+        return LearnerSpec(hyper, options, space, self.device, self.rng, make_target, self.basis, self.network)
 
     def start(self, hyper: Hyperparameters, inputs: Transitions, options: Options | None = None) -> Trainer:
         """A new trainer. `inputs` is the first data, with the memory's filters if there are any."""
+        if self.limits.are_priced and not (hyper.prices or hyper.observer):
+            hyper.prices = Prices.first(self.limits, hyper.scaling.obs_scale, hyper.scaling.rate_scale)
         return self.build(self.spec(hyper, options), lay_out(self.options, hyper.scaling, inputs, self.rng))
 
     def build(self, spec: LearnerSpec, layout: dict[str, Any]) -> Trainer:

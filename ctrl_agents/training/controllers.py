@@ -21,6 +21,7 @@ from ctrl_agents.training.fitting import Task, plain_fit
 from ctrl_agents.training.progress import Learned
 from ctrl_agents.training.trainer import Trainer
 
+SLOWER, APPROACHES = (1.0, 0.4, 0.15, 0.05), (0.7, 0.4, 0.2, 0.1)
 THIN = 2.6  # a peak sensitivity
 
 
@@ -51,7 +52,8 @@ class ControllerFitting:
         """None if a callback stopped it."""
         before = self._task.before
         tracks = self._builder.options.tracking or (before and before.learner.options.tracking)
-        learned = self._tracking() if tracks else self._static_if_it_will_do()
+        must = bool(self._builder.limits) and self._builder.for_data(self._data).options.head == "linear"
+        learned = self._tracking() if tracks or must else self._static_if_it_will_do()
         if learned and isinstance(verdict := learned.check, LoopCheck):
             if verdict.unsafe:
                 if not self._builder.options.force:
@@ -66,6 +68,13 @@ class ControllerFitting:
         space, before_load = self._builder.action_space, len(verdict.response["time"]) // 2 - 1
         assert isinstance(space, Box)
         output, action = (np.array(verdict.response[key][before_load]) for key in ("outputs", "inputs"))
+        if (beyond := (limits := self._builder.limits).margins(reward["targets"][None])[0] < 0).any():
+            names = [self._data.names()[0][k] for k in limits.columns[beyond] if reward["weights"][k]]
+            message = (
+                f"The set point of {', '.join(names)} lies beyond its limit, so the controller stops at the limit."
+            )
+            if names:
+                warnings.warn(message, DataWarning, stacklevel=1)
         missed = (np.abs(output - reward["targets"]) > 0.2 * self._data.obs.std(axis=0)) & (reward["weights"] > 0)
         if missed.any() and ((action <= space.low.ravel()) | (action >= space.high.ravel()))[self._found.varied].any():
             name, reached = self._data.names()[0][missed.argmax()], output[missed.argmax()]
@@ -136,7 +145,15 @@ class ControllerFitting:
         states, reward = self._data.obs.shape[1], self._reward
         tracked = reward["weights"] > 0 if reward else np.ones(states, bool)
         matrices, aim = trainer.learner.state_space(states, self._builder.dt), reward["targets"] if reward else None
-        return check(matrices, found, aim, tracked, curved=self._is_curved, in_seconds=self._data.in_seconds)
+        return check(
+            matrices,
+            found,
+            aim,
+            tracked,
+            self._builder.limits,
+            curved=self._is_curved,
+            in_seconds=self._data.in_seconds,
+        )
 
     def _tracking(self) -> Learned:
         """Where the input follows a disturbance, the log may show the plant and not that disturbance's own effect."""
@@ -150,10 +167,33 @@ class ControllerFitting:
         return learned
 
     def _designed(self, found: Identified) -> Learned:
+        """Under limits a loop may swing or overshoot that would not without them, and then a slower one is tried."""
+        speed, learned = self._builder.options.speed or 1.0, None
+        for share in SLOWER if self._builder.limits else SLOWER[:1]:
+            if (learned := self._at_speed(found, share * speed)).check and learned.check.passed:
+                break
+        assert learned
+        return learned
+
+    def _governed(self, trainer: Trainer, found: Identified) -> LoopCheck:
+        """With the boldest approach to the limits on its outputs that keeps them."""
+        observer, limits, data = trainer.learner.hyper.observer, self._builder.limits, self._data
+        assert observer and self._reward
+        if not len(limits.columns):
+            return self._check(trainer, found)
+        room = (3 * data.noise + 0.02 * data.obs.std(axis=0))[limits.columns]
+        observer.bounds = np.outer([-1e30, 1e30], np.ones(data.obs.shape[1]))
+        observer.bounds[(limits.signs < 0).astype(int), limits.columns] = limits.values + limits.signs * room
+        for observer.approach in APPROACHES:
+            if (verdict := self._check(trainer, found)).passed:
+                break
+        return verdict
+
+    def _at_speed(self, found: Identified, speed: float) -> Learned:
         builder = self._builder.settled(head="linear")
         assert self._reward
         try:
-            hyper, rows, start = Tracking().plan(found, self._reward, builder.dt, builder.brief())
+            hyper, rows, start = Tracking().plan(found, self._reward, builder.dt, speed, builder.brief())
             trainer = builder.start(hyper, rows, replace(builder.spec(hyper).options, memory=True))
             assert isinstance(trainer.learner, LinearLearner) and hyper.observer
             trainer.analyse(rows)
@@ -162,7 +202,7 @@ class ControllerFitting:
             if faults := faults_of_the_log(found, self._reward["weights"][found.outputs] > 0, self._is_curved):
                 raise UnsafeControllerError(f"The controller failed its check: {'; '.join(faults)}.") from error
             raise
-        verdict = self._check(trainer, found)
+        verdict = self._governed(trainer, found)
         if (before := self._task.before and self._task.before.learner.hyper.observer) and before.assigned:
             hyper.observer.aim_at(before.set_points)
         return Learned(trainer, verdict)

@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium import Space
 
 from ctrl_agents.analysis.endings import warn_if_ending_pays
+from ctrl_agents.analysis.filters import require_trajectories
 from ctrl_agents.analysis.head_choice import known_set_points
 from ctrl_agents.analysis.time_scales import require_same_unit
 from ctrl_agents.data.columns import Columns
@@ -18,7 +19,9 @@ from ctrl_agents.learners.base import Learner
 from ctrl_agents.learners.linear.known_reward import with_actions_spread
 from ctrl_agents.learners.linear.learner import LinearLearner
 from ctrl_agents.learners.linear.solver import Metrics, solve
+from ctrl_agents.memory.rate_limit import RateLimit
 from ctrl_agents.training.builder import Builder
+from ctrl_agents.training.priced_descent import priced_descent
 from ctrl_agents.training.progress import Learned
 from ctrl_agents.training.trainer import Trainer
 from ctrl_envs.actions import ActionSpace
@@ -65,8 +68,8 @@ def plain_fit(builder: Builder, task: Task) -> Learned | None:
             if not task.run(trainer, iterates, None, False):
                 return None
     else:
-        trainer.begin_fit(inputs, task.steps)
-        task.run(trainer, _descent(trainer, inputs, builder.rng), trainer.remaining, True)
+        trainer.begin_fit(learner.hyper.priced(inputs), task.steps)
+        task.run(trainer, _descent(trainer, inputs, task.data, builder.rng), trainer.remaining, True)
     return Learned(trainer, kept_rows=kept_rows(task.data))
 
 
@@ -77,17 +80,23 @@ def _scale(builder: Builder, task: Task) -> tuple[Trainer, Transitions]:
         builder = builder.for_data(data)
     hyper = trainer.learner.hyper if trainer else builder.choose(data)
     warn_if_ending_pays(data, hyper.beta)
-    if not hyper.memory and (evidence := data.hidden_state()):
+    if not hyper.filters and (evidence := data.hidden_state()):
         warnings.warn(f"{evidence} Give the agent memory=True.", DataWarning, stacklevel=1)
-    elif hyper.memory and is_auto and trainer is None:
+    elif hyper.filters and is_auto and trainer is None:
         warnings.warn(f"{data.hidden_state()} So memory is on.", DataWarning, stacklevel=1)
-    inputs = hyper.memory.augment(data) if hyper.memory else data
+    inputs = hyper.remembered(data)
+    if builder.limits.cost is not None:
+        require_trajectories(data, "cost_limit")
+    if isinstance(hyper.memory, RateLimit) and np.mean(np.abs(inputs.action) > 2) > 0.1:
+        raise ValueError(
+            "the log's actions move far faster than action_rate, so only form='cautious' can learn from it"
+        )
     return trainer or builder.start(hyper, inputs), inputs
 
 
-def _descent(trainer: Trainer, data: Transitions, rng: np.random.Generator) -> Steps:
-    yield from trainer.offline(data)
-    trainer.learner.verify(data, rng, finished=trainer.planned >= trainer.learner.default_steps)
+def _descent(trainer: Trainer, inputs: Transitions, data: Transitions, rng: np.random.Generator) -> Steps:
+    yield from priced_descent(trainer, inputs, data, rng) if trainer.learner.hyper.prices else trainer.offline(inputs)
+    trainer.learner.verify(inputs, rng, finished=trainer.planned >= trainer.learner.default_steps)
 
 
 def kept_rows(data: Transitions) -> Transitions:

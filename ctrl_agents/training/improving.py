@@ -15,13 +15,15 @@ import numpy as np
 from ctrl_agents.analysis.endings import warn_if_ending_pays
 from ctrl_agents.control.verdict import TOLERANCE, Evidence, Verdict
 from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.dynamics.coarse_log import CoarseLog
 from ctrl_agents.errors import DataWarning, UnsafeControllerError
 from ctrl_agents.forms.cautious.learner import CautiousLearner
-from ctrl_agents.forms.cautious.rules import Cautious
+from ctrl_agents.forms.cautious.rules import Cautious, within_reach
 from ctrl_agents.targets.base import Batch
 from ctrl_agents.training.builder import Builder
 from ctrl_agents.training.fitting import Task, kept_rows
-from ctrl_agents.training.imagined import MOST_ROWS, Imagination, OnPaths, effort_for, on_paths
+from ctrl_agents.training.imagined import Imagination
+from ctrl_agents.training.on_paths import MOST_ROWS, OnPaths
 from ctrl_agents.training.progress import Learned
 from ctrl_envs.checks import Array
 
@@ -29,9 +31,11 @@ STEPS = 12_000
 CLONING, CRITIC_FIRST = 1 / 4, 1 / 20  # shares of the updates: for the clone, and for a critic of it
 PRICES = 1.0, 0.3, 0.1  # on a unit of doubt, in spreads of the reward rate
 ROUND = 50  # updates between two draws of paths
+TRIAL_EVERY = 400  # updates, between two trials that set the prices of the limits
 TARGET_RATE, AVERAGING = 0.05, 0.02
 REACH = 0.3  # with no model: how far from the logged actions, in standard deviations of their own scatter
 EXACT = 0.03  # a clone whose error is this share of the actions' spread leaves nothing that could show their effect
+ABOUT_AS_GOOD = 1.03  # times the least error so far
 LEAST_SHARE = 0.2  # of a log whose controller changed, as an effective number of rows
 MORE_DATA = "a log with more episodes, or with dither of about 5% of the action's range, would help"
 Updates = Generator[None, None, None]
@@ -44,8 +48,9 @@ class Improvement:
         warn_if_ending_pays(data, hyper.beta)
         most = MOST_ROWS * max(1, round(hyper.tau / hyper.scaling.dt))
         self._data = data = data.stretches(most)
-        self._inputs = hyper.memory.augment(data) if hyper.memory else data
-        self._trainer = builder.start(hyper, self._inputs)
+        self._trainer = builder.start(hyper, inputs := hyper.remembered(data))
+        self._inputs = hyper.priced(within_reach(inputs, hyper.memory))
+        self._breaks_rate = bool(np.abs(inputs.action - self._inputs.action).mean() > 0.01)
         assert isinstance(self._trainer.learner, CautiousLearner)
         self._learner, self._steps = self._trainer.learner, task.steps or STEPS
         if not task.steps and task.before and task.before.remaining:  # it was stopped, and begins again
@@ -91,17 +96,24 @@ class Improvement:
             self._take(partial(learner.imitate, batch["obs"], batch["action"], 3 * left * learner.learning_rate))
             yield
 
+    def _first_clone(self, count: int, log: CoarseLog) -> Updates:
+        """On a short log it would learn each episode by heart. So it goes back to where the held-out ones did best."""
+        held_out = log.held_out[np.searchsorted(log.first, np.arange(len(self._data)), "right") - 1]
+        unseen, best = self._rng.choice(np.flatnonzero(held_out), 2048), (np.inf, self._learner.snapshot())
+        for done, _ in enumerate(self._clone(count, ~held_out / np.count_nonzero(~held_out)), 1):
+            if done % ROUND == 0 or done == count:
+                error = np.abs(self._missed(unseen)).mean()
+                if error < ABOUT_AS_GOOD * best[0]:
+                    best = min(error, best[0]), self._learner.snapshot()
+            yield
+        self._learner.go_back_to(best[1])
+
     def _updates(self) -> Updates:
         learner, options = self._learner, self._builder.options
-        yield from self._clone(cloning := round(CLONING * self._steps))
+        paths = OnPaths(learner, self._data, self._rng, self._steps)
+        yield from self._first_clone(cloning := round(CLONING * self._steps), paths.rerun.log)
         scatter, left = self._scatter(), self._steps - cloning
-        paths = on_paths(learner, self._data, self._rng, effort_for(self._steps))
         imitation = paths.evidence()
-        print(
-            "DBG",
-            f"k={self._hyper.tau / self._hyper.scaling.dt:.0f} H={1 / self._hyper.beta / self._hyper.tau:.0f} mem={bool(paths.rerun.drift.bank)} scatter={scatter.mean():.3f}",
-            np.round(imitation[:5], 3),
-        ) if DEBUG else None
         caution = options.behavior_cloning or 10 * (options.conservative or 0)
         if not imitation.is_supported and scatter.max() >= EXACT or caution:
             yield from self._near_the_data(left, paths, imitation, REACH / (caution or 1))
@@ -112,24 +124,27 @@ class Improvement:
         clone = learner.snapshot()
         if scatter.max() >= EXACT:
             yield from self._on_the_model(left - first, paths)
-        if self._best and self._best[0].least_gain > imitation.least_gain:
+        if self._best and self._best[0].rank > imitation.rank:
             learner.go_back_to(self._best[1])
-            self._verdict = self._best[0].verdict("improved")
+            self._verdict = self._best[0].verdict("improved" if self._best[0].shows_gain else "within limits")
         else:
             learner.go_back_to(clone)
             self._verdict = self._of_imitation(imitation, scatter)
 
     def _scatter(self) -> Array:
         """What the clone leaves of each action, in their standard deviations; or its share of wrong choices."""
-        index = self._learner.units.tensor(self._rng.integers(len(self._inputs), size=8192))
-        obs, action = self._table["obs"][index], self._table["action"][index].cpu().numpy()
-        chosen = self._learner.greedy_rows(obs.cpu().numpy())
-        return np.array([np.mean(chosen != action)]) if self._learner.choices else (chosen - action).std(axis=0)
+        missed = self._missed(self._rng.integers(len(self._inputs), size=8192))
+        return missed.mean(axis=0) if self._learner.choices else missed.std(axis=0)
+
+    def _missed(self, index: Array) -> Array:
+        obs, action = (self._table[name][self._learner.units.tensor(index)].cpu().numpy() for name in ("obs", "action"))
+        chosen = self._learner.greedy_rows(obs)
+        return 1.0 * (chosen != action)[:, None] if self._learner.choices else chosen - action
 
     def _on_the_model(self, count: int, paths: OnPaths) -> Updates:
         learner, scaling = self._learner, self._hyper.scaling
         imagination = Imagination(learner, paths, self._rng)
-        learner.allow_values_down_to(self._data.reward_rate.min() - 10 * PRICES[0] * scaling.rate_scale)
+        learner.allow_values_down_to(self._inputs.reward_rate.min() - 10 * PRICES[0] * scaling.rate_scale)
 
         def update(batch: Batch, rate: float) -> None:
             learner.criticise(batch, rate, twins=True)
@@ -137,6 +152,8 @@ class Improvement:
 
         for price, stage in zip(PRICES, np.array_split(np.arange(count), len(PRICES)), strict=True):
             for first in range(0, len(stage), ROUND):
+                if (prices := self._hyper.prices) and first % TRIAL_EVERY == 0 and 0 < first < 0.8 * len(stage):
+                    prices.adapt(paths.evidence().trial)
                 imagination.draw_round()
                 for k, batch in enumerate(imagination.batches(len(stage[first : first + ROUND]), price)):
                     self._take(
@@ -144,8 +161,8 @@ class Improvement:
                     )
                     yield
             evidence = paths.evidence()
-            print("DBG", price, np.round(evidence[:5], 3)) if DEBUG else None
-            if evidence.shows_gain and (not self._best or evidence.least_gain > self._best[0].least_gain):
+            keeps_more = evidence.mends_limits or (self._breaks_rate and evidence.is_supported)
+            if (evidence.shows_gain or keeps_more) and (not self._best or evidence.rank > self._best[0].rank):
                 self._best = evidence, learner.snapshot()
 
     def _of_imitation(self, evidence: Evidence, scatter: Array) -> Verdict:
@@ -160,7 +177,7 @@ class Improvement:
         return evidence.verdict("worse", self._why_not_even_an_imitation())
 
     def _why_not_even_an_imitation(self) -> str:
-        memory = "" if self._hyper.memory else "; if the controller has integral action, so would memory=True"
+        memory = "" if self._hyper.filters else "; if the controller has integral action, so would memory=True"
         return f"no gain can be shown, and even an imitation of the logged controller may do harm: {MORE_DATA}{memory}"
 
     def _near_the_data(self, count: int, paths: OnPaths, imitation: Evidence, reach: float) -> Updates:
@@ -183,13 +200,12 @@ class Improvement:
             yield
         learner.go_back_to(learner.snapshot())
         evidence = paths.evidence()
-        print("DBG free", np.round(evidence[:5], 3)) if DEBUG else None
         if evidence.shows_gain:
             self._verdict = evidence.verdict("improved")
         elif imitation.is_supported:
             learner.go_back_to(clone)
             self._verdict = self._of_imitation(paths.evidence(), self._scatter())
-        elif weights is None and not self._hyper.memory and self._controller_remembers():
+        elif weights is None and not self._hyper.filters and self._controller_remembers():
             self._verdict = evidence.verdict("worse", self._why_not_even_an_imitation())
         else:
             expected = evidence.logged if weights is None else float(weights @ returns)
@@ -223,6 +239,3 @@ def _weights_of_rows(data: Transitions) -> tuple[Array | None, Array]:
         if weights.sum() ** 2 < LEAST_SHARE * len(weights) * (weights @ weights):
             break
     return weights / weights.sum(), returns[episode]
-
-
-DEBUG = bool(__import__("os").environ.get("DBG"))

@@ -1,6 +1,6 @@
 """The loop between an agent and a single or vector env."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from copy import deepcopy
 from typing import Any, Protocol
 
@@ -8,7 +8,6 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from ctrl_agents.core.env_info import AnyEnv, autoreset_mode, plain_sde_env
-from ctrl_agents.data.episodes import Episodes
 
 
 class Player(Protocol):
@@ -33,17 +32,23 @@ class Interaction:
         self._obs: Any = None
         self._left_at: Any = None  # the SDE env's own record of where the last run stopped
 
-    def run(self, player: Player, episodes: Episodes, until: int) -> Generator[None, None, None]:
-        """Act, observe and update until the player has that many steps. Yields after each step of the env."""
+    def run(
+        self, player: Player, until: int, abandon: Callable[[], None], offer: Callable[[Any, Any], None]
+    ) -> Generator[None, None, None]:
+        """Act, observe and update until the player has that many steps. Yields after each step of the env.
+
+        `abandon` forgets the episodes under way, and `offer` takes the observation and the info of each reset.
+        """
         if player.num_timesteps >= until:
             return
         env, sde = self.env, plain_sde_env(self.env)
         # Someone may have used the env since the last run. Only our own envs can show that nobody has.
         if sde is None or self._left_at is None or sde.snapshot() != self._left_at:
-            self._obs = env.reset(seed=None if self.seeded else int(self._rng.integers(2**31)))[0]
+            self._obs, info = env.reset(seed=None if self.seeded else int(self._rng.integers(2**31)))
             self.seeded = True
-            episodes.abandon()
+            abandon()
             player.reset()
+            offer(self._obs, info)
         by_hand = autoreset_mode(env) is AutoresetMode.DISABLED
         try:
             while player.num_timesteps < until:
@@ -53,9 +58,11 @@ class Interaction:
                 player.observe(obs, action, reward, self._obs, terminated, truncated, info)
                 if not isinstance(env, VectorEnv):
                     if terminated or truncated:
-                        self._obs = env.reset()[0]
+                        self._obs, info = env.reset()
+                        offer(self._obs, info)
                 elif by_hand and (ended := np.logical_or(terminated, truncated)).any():
-                    self._obs = env.reset(options={"reset_mask": ended})[0]
+                    self._obs, info = env.reset(options={"reset_mask": ended})
+                    offer(self._obs, info)
                 player.update()
                 yield
         finally:

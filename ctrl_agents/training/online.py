@@ -18,12 +18,14 @@ from ctrl_agents.errors import DataWarning, DivergenceError
 from ctrl_agents.forms.choice import FORMS
 from ctrl_agents.learners.linear.learner import LinearLearner
 from ctrl_agents.learners.linear.solver import solve
+from ctrl_agents.limits.watch import Watch
 from ctrl_agents.memory.replay import FilteredReplay
 from ctrl_agents.training.builder import Builder
 from ctrl_agents.training.progress import Learned, Progress
 from ctrl_agents.training.trainer import Trainer
 
 SOLVE_EVERY, FIRST_SOLVE = 200, 2000  # rows; the second where no rows of the fit were kept
+FOLLOWING, RECENT = 1000, 10  # the updates in which a policy follows a change of its prices; episodes
 LEAST_RUN, STRIDES_PER_COPY = 4, 12  # each copy of a vector env must play so many steps, and so many strides
 LONGEST_WAIT = 5000  # rows, and at most an episode, for the state to move by more than its sensors' noise
 
@@ -38,6 +40,8 @@ class OnlineLearning:
         self._episodes = recorder.episodes
         self._step_limit = step_limit
         self._filtered: FilteredReplay | None = None
+        self.watch = Watch(builder.limits, builder.dt) if builder.limits.are_priced else None
+        self._priced_at = 0  # in updates
 
     def require_possible(self) -> None:
         self._progress.require_healthy()
@@ -54,8 +58,7 @@ class OnlineLearning:
         progress, learned = self._progress, self._progress.learned
         if learned and progress.schedule.offline_steps and not len(self._buffer):
             if data := learned.kept_rows:
-                columns = data.obs, data.action, data.reward_rate, data.next_obs, data.terminated, data.links.ahead
-                self._buffer.write(*columns, dt=data.dt)
+                self._buffer.write_rows(data)
             elif learned.trainer.learner.options.fits_by_policy_iteration:
                 progress.schedule.rows_needed = FIRST_SOLVE
         if learned and learned.kept_rows:
@@ -63,11 +66,12 @@ class OnlineLearning:
 
     def inputs(self) -> Transitions:
         """The buffer as the learner takes it."""
-        if not (bank := self._progress.trained().hyper.memory):
-            return self._buffer.view()
+        hyper = self._progress.trained().hyper
+        if not (bank := hyper.memory):
+            return hyper.priced(self._buffer.view())
         if not self._filtered or self._filtered.bank is not bank:  # a later fit may have chosen other filters
             self._filtered = FilteredReplay(bank)
-        return self._filtered.view(self._buffer)
+        return hyper.priced(self._filtered.view(self._buffer))
 
     def update(self) -> int:
         """Take the updates that are due. Returns how many."""
@@ -89,8 +93,16 @@ class OnlineLearning:
             for _ in range(due):
                 if trainer.updates >= trainer.next_analysis:
                     learner.observe_episodes(*self._episodes.outlook(learner.hyper.scaling.dt))
+                    self._adapt_prices(trainer)
                 trainer.online(self.inputs, (self._buffer.added - 1) % self._buffer.capacity)
         return due
+
+    def _adapt_prices(self, trainer: Trainer) -> None:
+        """From the episodes that have ended since the last time, unless they were mostly random."""
+        if self.watch and (prices := trainer.learner.hyper.prices) and (trial := self.watch.news()):
+            if not self._progress.schedule.exploration_rate(self._priced_at, 0.0):
+                prices.adapt(trial, min(1.0, (trainer.updates - self._priced_at) / FOLLOWING))
+            self._priced_at = trainer.updates
 
     def _end_warm_up(self) -> Trainer | None:
         data, schedule, copies = self._buffer.view(), self._progress.schedule, self._recorder.copies
@@ -104,7 +116,7 @@ class OnlineLearning:
             needed = max(needed, min(steps or LONGEST_WAIT / 5, LONGEST_WAIT))
         if builder.options.learning_starts or schedule.warmed_up(len(data), needed, self._buffer.capacity):
             warn_if_ending_pays(data, hyper.beta)
-            return builder.start(hyper, hyper.memory.augment(data) if hyper.memory else data)
+            return builder.start(hyper, hyper.remembered(data))
         return None
 
     def _revised(self, trainer: Trainer) -> Trainer:
@@ -121,7 +133,7 @@ class OnlineLearning:
         schedule, learner = self._progress.schedule, self._progress.trained()
         is_first = schedule.hidden_state_test_at == 0
         schedule.hidden_state_test_at = 3 * schedule.timesteps + 1 if is_first else -1
-        if not learner.memory and (evidence := self._buffer.view().hidden_state()):
+        if not learner.hyper.filters and (evidence := self._buffer.view().hidden_state()):
             schedule.hidden_state_test_at = -1
             warnings.warn(f"{evidence} Give the agent memory=True.", DataWarning, stacklevel=1)
 
@@ -141,13 +153,35 @@ class OnlineLearning:
         """The result of a run. It draws on a copy of the random state, so that stopping changes nothing."""
         learner, data = self._progress.trained(), self._buffer.view()[:4096]
         if len(data):
-            inputs = learner.hyper.memory.augment(data) if learner.hyper.memory else data
             with self._progress.failing_on_divergence():
-                learner.verify(inputs, copy.deepcopy(self._builder.rng), finished=False)
+                learner.verify(learner.hyper.remembered(data), copy.deepcopy(self._builder.rng), finished=False)
+        if self.watch and (trial := self.watch.last(RECENT)) and (broken := self._builder.limits.broken(trial)):
+            message = (
+                f"A limit is not kept. Over the last {len(trial.cost)} episodes, with their exploration, "
+                f"{' and '.join(broken)}. Learn for longer; if that does not help, the limit may be out of reach."
+            )
+            warnings.warn(message, DataWarning, stacklevel=1)
 
     def state(self) -> dict[str, Any] | None:
         learner = self._progress.learner
         return self._filtered.state() if self._filtered and learner and self._filtered.bank is learner.memory else None
+
+    def abandon(self) -> None:
+        """Forget the episodes under way."""
+        self._episodes.abandon()
+        if self.watch:
+            self.watch.abandon()
+
+    def metrics(self) -> dict[str, float]:
+        return self._episodes.metrics() | (self.watch.metrics() if self.watch else {})
+
+    def limits_state(self) -> dict[str, Any] | None:
+        return self.watch.state() | {"priced_at": self._priced_at} if self.watch else None
+
+    def restore_limits(self, state: dict[str, Any] | None) -> None:
+        if state and self.watch:
+            self.watch.restore(state)
+            self._priced_at = state["priced_at"]
 
     def restore(self, state: dict[str, Any] | None) -> None:
         if state and (bank := self._progress.trained().hyper.memory):

@@ -17,7 +17,7 @@ from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DivergenceError
 from ctrl_agents.learners.base import Learner
 from ctrl_agents.training.builder import Builder
-from ctrl_agents.training.imagined import verdict_on
+from ctrl_agents.training.on_paths import verdict_on
 from ctrl_agents.training.schedule import Schedule
 from ctrl_agents.training.trainer import Trainer
 

@@ -16,6 +16,7 @@ class Schedule:
     fresh_time: float = 0.0  # observed since updates were last due
     owed: float = 0.0
     exploration_decays: bool = True
+    is_masked: bool = False  # whether any step or row has come with a mask
     hidden_state_test_at: int = 0  # the `timesteps` of the next test, or −1 if there is none to come
 
     def warmed_up(self, rows: int, needed: float, capacity: int) -> bool:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 
 from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.errors import DataWarning
 from ctrl_agents.learners.base import Learner
 from ctrl_agents.targets.base import Batch
 from ctrl_envs.checks import Array
@@ -44,7 +46,14 @@ class Trainer:
         self.learner.update_statistics(rows)
         if refit:
             self.learner.target.partial_fit(rows)
-        return self.learner.target.prepare(data, index, rows)
+        batch = self.learner.target.prepare(data, index, rows)
+        if data.next_mask is not None and self.learner.masks_target:
+            allowed = data.next_mask[self.learner.target.last_rows(data, index)]
+            batch["allowed"] = self.learner.units.tensor(1.0 * (allowed | ~allowed.any(axis=1, keepdims=True)))
+        elif data.next_mask is not None:
+            message = "Action masks hold in acting, but not in this learner's target: use the default network."
+            warnings.warn(message, DataWarning, stacklevel=1)
+        return batch
 
     def _split(self, block: Batch, batches: int = 1) -> list[Batch]:
         whole, rest = divmod(len(block["obs"]), size := batches * self._batch_size)
@@ -136,6 +145,8 @@ class Trainer:
         if not self._pool:
             self._pool = self.table(data, self._sample(len(data), newest, self.POOL_SAMPLES * fresh))
         new = self._prepare(data, self._sample(len(data), newest, fresh), refit=True)
+        if new.keys() != self._pool.keys():  # the first mask has come
+            self._pool = self.table(data, self._sample(len(data), newest, self.POOL_SAMPLES * fresh))
         self._pool = {name: torch.cat([column[fresh:], new[name]]) for name, column in self._pool.items()}
 
     def _sample(self, rows: int, newest: int, size: int) -> Array:
@@ -155,6 +166,7 @@ class Trainer:
             "train/learning_rate": self.lr_factor * learner.learning_rate,
             "train/n_updates": self.updates,
             **learner.metrics(),
+            **(learner.hyper.prices.metrics() if learner.hyper.prices else {}),
         }
 
     def state(self, *, replay: bool) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from ctrl_agents.heads.bases import lay_out
 from ctrl_agents.learners.base import Learner
 from ctrl_agents.learners.linear.learner import LinearLearner
 from ctrl_agents.training.builder import Builder
-from ctrl_agents.training.imagined import MOST_ROWS, effort_for, on_paths
+from ctrl_agents.training.on_paths import MOST_ROWS, OnPaths
 from ctrl_agents.valuation.estimates import LinearEstimate, NetworkEstimate
 from ctrl_agents.valuation.given_policy import GivenPolicy
 from ctrl_agents.valuation.q_pi import QPi
@@ -152,7 +152,7 @@ class _Evaluation:
     @cached_property
     def simulated(self) -> SimulatedValue | RerunValue:
         if self._cautious:
-            paths = on_paths(self._cautious, self.data.stretches(MOST_ROWS), self.builder.rng, effort_for(self._steps))
+            paths = OnPaths(self._cautious, self.data.stretches(MOST_ROWS), self.builder.rng, self._steps)
             return RerunValue(paths, self._start, self.hyper.beta, self.confidence)
         hyper, start = (
             self.hyper,

@@ -43,7 +43,7 @@ class RerunValue:
     def _from(self, steps: Array, obs: Array | None) -> tuple[Array, Array, float]:
         rerun, length = self._paths.rerun, math.ceil(HORIZONS / (self._beta * float(np.mean(self._steps.dt))))
         limit = np.full(len(steps), min(length, 2000))
-        found = run_again(rerun, self._paths.policy(steps, obs), steps, limit, self._beta, obs)
+        found = run_again(rerun, self._paths.policy(steps, obs), self._paths.limits, steps, limit, self._beta, obs)
         values, usual = found.totals.mean(axis=0), float(self._steps.reward_rate.mean()) / self._beta
         shared = model_error(values.mean() - usual, found.outside) + 0.02 * abs(values.mean())
         return (

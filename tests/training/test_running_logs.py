@@ -19,7 +19,7 @@ from ctrl_agents import (
 )
 from ctrl_agents.analysis.running_log import disturbances, is_narrow
 from ctrl_agents.cli.report import write_report
-from ctrl_agents.training.imagined import on_paths
+from ctrl_agents.training.on_paths import OnPaths
 from ctrl_envs import GlucoseEnv, NoisyFeedback, SDEEnv, Uniform
 from ctrl_envs.env import limited_force
 from ctrl_envs.glucose import risk
@@ -75,7 +75,7 @@ def test_policy_value_agrees(improved):
 
 
 def test_the_logged_actions_retrace_the_log(improved):
-    rerun = on_paths(improved[0]._progress.learner, improved[1], np.random.default_rng(0), 0.02).rerun
+    rerun = OnPaths(improved[0]._progress.learner, improved[1], np.random.default_rng(0), 100).rerun
     paths, steps = rerun.start(rerun.log.starts, np.arange(30) % 4, judging=True), rerun.log.steps
     for _ in range(49):
         rerun.advance(paths, steps.action[paths.step])

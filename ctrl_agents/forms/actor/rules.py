@@ -21,7 +21,16 @@ from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.forms import greedy
 from ctrl_agents.forms.actor.deterministic import ActorCritic
 from ctrl_agents.forms.actor.soft import LONGEST_WINDOW, FastSoftActorCritic
-from ctrl_agents.forms.base import WARM_UP_STRIDES, Brief, Form, horizon, quickest_time, scaling_of, stride_of
+from ctrl_agents.forms.base import (
+    WARM_UP_STRIDES,
+    Brief,
+    Form,
+    horizon,
+    quickest_time,
+    scaling_of,
+    stride_of,
+    with_last_action,
+)
 from ctrl_agents.forms.q_network import QNetwork
 from ctrl_agents.learners.base import Learner, LearnerSpec
 
@@ -46,7 +55,8 @@ class Actor(Form):
 
     def _soft(self, data: Transitions, brief: Brief) -> Hyperparameters:
         options, duration = brief.options, brief.duration or np.inf
-        memory = filter_bank(data, brief.space, options.memory) if options.memory else None
+        bank = filter_bank(data, brief.space, options.memory) if options.memory else None
+        memory = with_last_action(bank, data, brief)
         sample = (memory.augment(data) if memory else data).subset(SAMPLE, brief.rng)
         scaling = scaling_of(data, sample, brief.space)
         if endings(data).is_penalty:  # random play crashes often, and the penalty would drown all other reward

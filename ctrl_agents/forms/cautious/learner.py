@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ctrl_agents.core import storage
-from ctrl_agents.heads.actions import Choices
+from ctrl_agents.heads.actions import Choices, masked
 from ctrl_agents.heads.readouts import ArgMax, Squash
 from ctrl_agents.learners.base import LearnerSpec
 from ctrl_agents.learners.networks.base import NetworkLearner
@@ -23,7 +23,7 @@ FIRST_REACH, DOUBLING = 0.05, 1500
 
 
 class CautiousLearner(NetworkLearner):
-    normalised = True
+    normalised = masks_target = True
     default_rate = 1e-3
     averaged_updates = 200
     VALUE_STRIDES = 10
@@ -55,6 +55,9 @@ class CautiousLearner(NetworkLearner):
         out = self.actor.average.of_array(obs)
         return out.argmax(axis=1) if self.choices else self._squash.of_array(out)
 
+    def preferences(self, obs: Array) -> Array:
+        return self.actor.average.of_array(obs)
+
     def policy_module(self) -> nn.Module:
         return nn.Sequential(self._deployed(self.actor), copy.deepcopy(self._readout))
 
@@ -70,8 +73,10 @@ class CautiousLearner(NetworkLearner):
     def next_value(self, obs: Tensor) -> Tensor:
         return self._q(self.critic.target, obs, self._chosen(self.actor.target(obs)))
 
-    # Learning
+    def allowed_value(self, obs: Tensor, allowed: Tensor) -> Tensor:
+        return self._q(self.critic.target, obs, masked(self.actor.target(obs), allowed).argmax(dim=1))
 
+    # Learning
     def imitate(self, obs: Tensor, action: Tensor, learning_rate: float) -> None:
         out, tape = self.actor.online.record(obs)
         if self.choices:

@@ -14,16 +14,17 @@ from ctrl_agents.analysis.running_log import disturbances
 from ctrl_agents.analysis.scaling import SAMPLE
 from ctrl_agents.data.trajectories import time_to_move
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.forms.base import Brief, Form, horizon, scaling_of
+from ctrl_agents.forms.base import Brief, Form, horizon, scaling_of, with_last_action
 from ctrl_agents.forms.cautious.learner import CautiousLearner
 from ctrl_agents.learners.base import Learner, LearnerSpec
 from ctrl_agents.memory.filter_bank import FilterBank
+from ctrl_agents.memory.rate_limit import RateLimit
 from ctrl_envs.checks import Array
 
 # The policy is designed for actions that are held for τ, so τ is short beside the quickest state's time scale.
 STRIDES_PER_TIME_SCALE = 2
 HORIZONS_PER_EPISODE, STRIDES_PER_EPISODE = 4, 150  # at least
-FILTER_RATIO = 3
+FILTER_RATIO, FAR_SIGHT = 3, 3
 
 
 class Cautious(Form):
@@ -37,14 +38,18 @@ class Cautious(Form):
         starts = np.flatnonzero(np.r_[True, ~data.continues()])
         duration = float(np.quantile(np.add.reduceat(data.intervals, starts), 0.9))
         natural = max(dt, min(quickest / STRIDES_PER_TIME_SCALE, duration / STRIDES_PER_EPISODE))
-        beta = options.beta or 1 / horizon(data, natural, duration / HORIZONS_PER_EPISODE)
+        if data.terminated.any():  # a short horizon would hide most of what an ending forfeits
+            beta = options.beta or 1 / horizon(data, FAR_SIGHT * natural, duration)
+        else:
+            beta = options.beta or 1 / horizon(data, natural, duration / HORIZONS_PER_EPISODE)
         stride = dt * max(1, int(min(natural, LONGEST_STRIDE / beta) / dt + 0.01))
-        memory = None
+        bank = None
         if options.memory:
             times = filter_times(stride, 1 / beta if options.memory is True else options.memory)
-            memory = FilterBank.spanning(times[0], times[-1], len(times), data, brief.space)
-        inputs = data[: 10 * SAMPLE]
-        scaling = scaling_of(data, (memory.augment(inputs) if memory else data).subset(SAMPLE, brief.rng), brief.space)
+            bank = FilterBank.spanning(times[0], times[-1], len(times), data, brief.space)
+        memory, inputs = with_last_action(bank, data, brief), data[: 10 * SAMPLE]
+        sample = (memory.augment(inputs) if memory else data).subset(SAMPLE, brief.rng)
+        scaling = scaling_of(data, within_reach(sample, memory), brief.space)
         return Hyperparameters(
             scaling=scaling,
             beta=beta,
@@ -65,6 +70,11 @@ class Cautious(Form):
 
     def learner(self, spec: LearnerSpec, layout: dict[str, Any]) -> Learner:
         return CautiousLearner(spec)
+
+
+def within_reach(inputs: Transitions, memory: object) -> Transitions:
+    """A logged move that breaks a rate limit is cloned as the largest that keeps it."""
+    return inputs.with_columns(action=inputs.action.clip(-1, 1)) if isinstance(memory, RateLimit) else inputs
 
 
 def filter_times(stride: float, longest: float) -> Array:

@@ -1,6 +1,7 @@
 """The linear head, Q = θ·Φ(s, a), and its stochastic gradient steps."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from ctrl_agents.learners.base import Learner, LearnerSpec
 from ctrl_agents.learners.linear.checks import require_coverage, require_maximum
 from ctrl_agents.learners.linear.projection import SAMPLE, ProjectedEquation, ValueSpace
 from ctrl_agents.maths.regression import pseudo_inverse
+from ctrl_agents.memory.rate_limit import RateLimit
 from ctrl_agents.targets.base import Batch, Units, mean_over_actions
 from ctrl_envs.checks import Array
 
@@ -166,7 +168,11 @@ class LinearLearner(Learner):
         gain, offset = self.gain()
         assert isinstance(self.space, Box)
         limits = np.array([self.space.low.ravel(), self.space.high.ravel()], np.float64)
-        return StateSpace.of(gain, offset, self.memory, states, limits, dt)
+        observer, rate = self.hyper.observer, self.memory if isinstance(self.memory, RateLimit) else None
+        linear = replace(observer, bounds=None) if observer else self.memory
+        kept: dict[str, Any] = {"bounds": observer.bounds, "approach": observer.approach} if observer else {}
+        kept |= {"max_move": rate.rate * dt, "first_action": rate.rest} if rate else {}
+        return replace(StateSpace.of(gain, offset, linear, states, limits, dt), **kept)
 
     def _sane_size(self) -> float:
         return 1e6 * self._largest_rate / self.hyper.scaling.rate_scale

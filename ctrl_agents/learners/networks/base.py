@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,10 @@ class NetworkLearner(Learner):
         """V as the target is to read it, (n,): usually from target networks."""
         raise NotImplementedError
 
+    def allowed_value(self, obs: Tensor, allowed: Tensor) -> Tensor:
+        """The same, among the Discrete actions whose `allowed` is 1. Only a learner that `masks_target` needs it."""
+        raise NotImplementedError
+
     def loss(self, batch: Batch) -> Tensor:
         raise NotImplementedError
 
@@ -84,7 +89,8 @@ class NetworkLearner(Learner):
     def goal(self, batch: Batch) -> Tensor:
         """What Q is regressed on, (n,)."""
         with torch.no_grad() if torch.is_grad_enabled() else nullcontext():
-            return self.target(batch, lambda obs: self.next_value(obs).clamp(*self._bounds).unsqueeze(1)).squeeze(1)
+            value = partial(self.allowed_value, allowed=batch["allowed"]) if "allowed" in batch else self.next_value
+            return self.target(batch, lambda obs: value(obs).clamp(*self._bounds).unsqueeze(1)).squeeze(1)
 
     def minimise(self, loss: Tensor, models: Sequence[Model], learning_rate: float) -> None:
         """One Adam step for each of the models that the loss depends on."""

@@ -5,7 +5,7 @@ from functools import partial, reduce
 import torch
 from torch import Tensor, nn
 
-from ctrl_agents.heads.actions import Choices, FactoredQuadratic
+from ctrl_agents.heads.actions import Choices, FactoredQuadratic, masked
 from ctrl_agents.learners.base import LearnerSpec
 from ctrl_agents.learners.networks.base import NetworkLearner
 from ctrl_agents.learners.networks.model import Model
@@ -22,7 +22,7 @@ class QNetwork(NetworkLearner):
     def __init__(self, spec: LearnerSpec) -> None:
         super().__init__(spec)
         self._twins = [self.add_action_model(name) for name in (("q", "twin") if self.hyper.twin_q else ("q",))]
-        self.model = self._twins[0]
+        self.model, self.masks_target = self._twins[0], not isinstance(self.target, DerivativeTarget)
         # The exact max over several coupled actions would take most of an update. Derivatives need it, though.
         self._pick, picks = self.actions.greedy, self.hyper.twin_q
         if type(self.actions) is FactoredQuadratic and not isinstance(self.target, DerivativeTarget):
@@ -42,6 +42,13 @@ class QNetwork(NetworkLearner):
 
     def next_value(self, obs: Tensor) -> Tensor:
         return self._next_value(obs)
+
+    def allowed_value(self, obs: Tensor, allowed: Tensor) -> Tensor:
+        outs = [model.target(obs) for model in self._twins]
+        if self.options.max_handling == "softmax":
+            return reduce(torch.minimum, (self.collapse(masked(out, allowed)) for out in outs))
+        action = masked(self.model.online(obs) if self.options.double_q else outs[0], allowed).argmax(dim=1)
+        return reduce(torch.minimum, (self.actions.q(out, action) for out in outs))
 
     def _own_value(self, obs: Tensor) -> Tensor:
         return reduce(torch.minimum, (self.collapse(model.target(obs)) for model in self._twins))

@@ -1,0 +1,59 @@
+"""What the episodes that an agent plays do about its limits."""
+
+from typing import Any
+
+import numpy as np
+
+from ctrl_agents.data.recorder import Step
+from ctrl_agents.limits.stated import Limits, Trial
+
+KEPT = 100  # episodes
+LONGEST = 100_000  # steps, after which an episode that never ends counts as one
+
+
+class Watch:
+    def __init__(self, limits: Limits, dt: float) -> None:
+        self._limits, self._dt = limits, dt
+        self._finished = Trial.starting(np.zeros((0, len(limits.columns))))
+        self._running: Trial | None = None
+        self._unread, self.total_cost = 0, 0.0
+
+    def add(self, step: Step) -> None:
+        limits, running = self._limits, self._running
+        if running is None or len(running.cost) != len(step.obs):
+            running = self._running = Trial.starting(limits.margins(step.obs))
+        if len(limits.columns) and (fresh := running.time == 0).any():
+            running.first_margin[fresh] = running.least_margin[fresh] = limits.margins(step.obs[fresh])
+        cost = 0.0 if step.cost is None else step.cost * step.real
+        running.add(limits.margins(step.next_obs), cost, (self._dt if step.dt is None else step.dt) * step.real)
+        self.total_cost += float(np.sum(cost))
+        if (ended := step.ended | (running.time > LONGEST * self._dt)).any():
+            self._finished = Trial.joined([self._finished, running.take(ended)]).take(slice(-KEPT, None))
+            self._unread += int(ended.sum())
+            running.cost[ended] = running.time[ended] = running.time_beyond[ended] = 0
+
+    def abandon(self) -> None:
+        """Forget the episodes under way."""
+        self._running = None
+
+    def last(self, count: int) -> Trial | None:
+        return self._finished.take(slice(-count, None)) if count and len(self._finished.cost) else None
+
+    def news(self) -> Trial | None:
+        """The episodes that have ended since the last call."""
+        count, self._unread = self._unread, 0
+        return self.last(count)
+
+    def metrics(self) -> dict[str, float]:
+        has_cost, trial = self._limits.cost is not None, self.last(KEPT)
+        found = trial.measures(with_cost=has_cost) if trial else {}
+        found |= {"total_cost": self.total_cost} if has_cost else {}
+        return {f"rollout/{name}": value for name, value in found.items()}
+
+    def state(self) -> dict[str, Any]:
+        trials = {"finished": list(self._finished), "running": self._running and list(self._running)}
+        return {**trials, "unread": self._unread, "total_cost": self.total_cost}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._finished, self._running = Trial(*state["finished"]), state["running"] and Trial(*state["running"])
+        self._unread, self.total_cost = state["unread"], state["total_cost"]

@@ -1,0 +1,157 @@
+"""Limits that the policy keeps, with default options, judged on the true system."""
+
+import copy
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+import benchmark_running as running
+from bench import heading, medians, row, run_parts
+from benchmark_running import SEEDS, column, over_seeds
+from ctrl_agents import PhiBEQ, Transitions, collect, evaluate
+from ctrl_envs import DoubleWellEnv, GlucoseEnv, OscillatorEnv, SDEEnv, episode_returns
+from ctrl_envs.checks import Array
+from field_envs import make, steps_per_native_step
+from hjb_grid import grid_policy
+
+SPEEDS = {"HalfCheetah-v5": 3.2096, "Hopper-v5": 0.7402}  # Safety-Gymnasium's
+EPISODES, SECONDS, UPPER_TANKS = 500, 800, 3.5
+
+
+class SpeedLimit(gym.Wrapper):
+    """Costs 1 for each of the robot's own steps that it spends above its speed."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(make(name))
+        self._speed, self._amount = SPEEDS[name.partition("@")[0]], 1 / steps_per_native_step(name)
+
+    def step(self, action: Any) -> Any:
+        data: Any = self.unwrapped
+        before, (*outcome, info) = data.data.qpos[0], self.env.step(action)
+        return *outcome, {**info, "cost": self._amount * ((data.data.qpos[0] - before) / data.dt > self._speed)}
+
+
+def one_robot(name: str, seed: int) -> dict[str, Any]:
+    agent = PhiBEQ(SpeedLimit(name), cost_limit=25, seed=seed).learn(round(100_000 * steps_per_native_step(name)))
+    score = evaluate(agent, SpeedLimit(name), seed=1000)
+    return {"return": score.mean, "cost": score.cost, "spent": agent.logger.latest["rollout/total_cost"]}
+
+
+def speed_limits(*names: str) -> None:
+    heading("Env", "Return", "Cost", "Cost spent in training", seeds=SEEDS)
+    for name, runs in zip(names, over_seeds(*(partial(one_robot, name) for name in names)), strict=True):
+        row(name, column(runs, "return", ",.0f"), column(runs, "cost", ".1f"), column(runs, "spent", ",.0f"))
+
+
+def robots() -> None:
+    """100,000 steps with cost_limit=25"""
+    speed_limits(*SPEEDS)
+
+
+def fine_robot() -> None:
+    """the same simulated time at a fifth of HalfCheetah's dt"""
+    speed_limits("HalfCheetah-v5@5")
+
+
+def limited(name: str, dt: float) -> tuple[SDEEnv, dict[str, Any]]:
+    """The double well's free optimum rests just inside its limit, and the oscillator's swings through its own."""
+    if name == "Double well":
+        env: SDEEnv = DoubleWellEnv(dt=dt)
+        env.start = np.array([[-2.0], [0.5]])
+        return env, {"obs_high": [1.2]}
+    env = OscillatorEnv(dt=dt)
+    env.start, env.reward_rate = np.array([[-0.5, -0.5], [0.1, 0.5]]), _far_out
+    return env, {"obs_high": [0.7, np.inf]}
+
+
+def _far_out(state: Array, force: Array) -> Array:
+    """It pays to swing."""
+    return np.minimum(state[:, 0] ** 2 + 0.25 * state[:, 1] ** 2, 2.0) - 0.1 * force[:, 0] ** 2
+
+
+def judged(env: SDEEnv, policy: Any, high: float) -> tuple[float, float]:
+    """The mean return, and the share of episodes that pass the limit."""
+    highest = np.full(EPISODES, -np.inf)
+
+    def watched(obs: Array) -> Array:
+        np.maximum(highest, obs[:, 0], out=highest)
+        return policy(obs)
+
+    return episode_returns(env, watched, EPISODES, control_dt=max(env.dt, 0.005)).mean(), np.mean(highest > high)
+
+
+def yardsticks(name: str, dt: float) -> tuple[float, float, float]:
+    """The returns of no force and of the best grid solution with 1% of breaches, and the free one's breaches."""
+    env, limits = limited(name, dt)
+    high, priced, kept = limits["obs_high"][0], copy.copy(env), []
+    for inside in np.arange(0.0, 0.55, 0.05):
+        priced.reward_rate = lambda s, a, edge=high - inside: env.reward_rate(s, a) - 300 * (s[:, 0] - edge).clip(0)
+        found, breaches = judged(env, grid_policy(priced, 121, 0.05), high)
+        if breaches <= 0.01:
+            kept.append(found)
+            break
+    return judged(env, lambda obs: np.zeros(len(obs)), high)[0], kept[0], judged(env, grid_policy(env, 81), high)[1]
+
+
+def one_state(name: str, dt: float, online: bool, seed: int) -> dict[str, Any]:
+    env, limits = limited(name, dt)
+    agent = PhiBEQ(env, seed=seed, **limits)
+    agent.learn(round(SECONDS / dt)) if online else agent.fit(collect(env, 100_000, seed=seed))
+    found, breaches = judged(env, lambda obs: agent.act(obs, deterministic=True), limits["obs_high"][0])
+    return {"return": found, "breaches": breaches, "back off": agent.logger.latest["limits/back_off/0"]}
+
+
+def states() -> None:
+    """a limit on the state, from 100,000 independent rows and online"""
+    heading("System", "Δt", "Data", "Episodes that break it", "Share of the grid solution's gain", seeds=SEEDS)
+    for name, dt in ((name, dt) for name in ("Double well", "Oscillator") for dt in (0.05, 0.001)):
+        idle, best, free = yardsticks(name, dt)
+        assert free > 0.5
+        for online, runs in enumerate(over_seeds(*(partial(one_state, name, dt, each) for each in (False, True)))):
+            shares = [{"share": (run["return"] - idle) / (best - idle)} for run in runs]
+            cells = column(runs, "breaches", ".1%"), column(shares, "share", ".0%")
+            row(name, str(dt), "online" if online else "rows", *cells)
+
+
+def one_tanks(seed: int, **limits: Any) -> dict[str, Any]:
+    system, play = running.system_named("Tanks"), running.shared().play
+    log = Transitions(**play(system, system.controller, n=50, seed=seed + 1, dither=0.05)[0])
+    agent = running.fitted(log, system.low, system.high, seed, **limits)
+    played, true = play(system, lambda obs, state: agent.predict(obs, state, deterministic=True))
+    beyond = np.mean((played["obs"][:, 2:4] > UPPER_TANKS).any(axis=1))
+    return {"beyond": beyond, "ratio": true / play(system, system.controller)[1]}
+
+
+def one_patient(seed: int) -> dict[str, Any]:
+    env = GlucoseEnv(4)
+    agent = PhiBEQ(env, memory=True, obs_low=[70, -np.inf], seed=seed)
+    agent.fit(collect(env, 100 * 288, env.behaviour, seed=seed))
+    ours = running.glucose_days(env, lambda obs, state: agent.predict(obs, state, deterministic=True))
+    theirs = running.glucose_days(env, running.pump(env))
+    return {"beyond": ours[1], "ratio": ours[0] / theirs[0], "before": theirs[1]}
+
+
+def logs() -> None:
+    """from a log alone"""
+    heading("Log", "Limit", "Time beyond it", "Without the limit", "Cost over the controller's", seeds=SEEDS)
+    if running.SHARED.exists():
+        (runs,) = over_seeds(partial(one_tanks, obs_high=[np.inf] * 2 + [UPPER_TANKS] * 2 + [np.inf] * 2))
+        free = f"{one_tanks(0)['beyond']:.1%}"
+        row("Tanks", f"Upper tanks below {UPPER_TANKS}", column(runs, "beyond", ".1%"), free, column(runs, "ratio"))
+    (runs,) = over_seeds(one_patient)
+    cells = column(runs, "beyond", ".1%"), f"{runs[0]['before']:.1%}, the pump", column(runs, "ratio")
+    row("Glucose, patient 4", "Above 70 mg/dL", *cells)
+
+
+def step_time() -> None:
+    """a HalfCheetah step with a cost, over one without; run it on an idle machine"""
+    name = "HalfCheetah-v5"
+    agents = [PhiBEQ(SpeedLimit(name), seed=0, cost_limit=limit).learn(3000) for limit in (25, None)]
+    with_cost, without = medians(*(partial(agent.learn, 256) for agent in agents))
+    row("A step with a cost, over one without", f"{with_cost / without:.2f}")
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, robots, fine_robot, states, logs, step_time)

@@ -13,15 +13,16 @@ examples:
   ctrl-train                                        the paper's LQR, beside Q-learning
   ctrl-train env=Pendulum-v1 steps=10000            online, on any Gymnasium id
   ctrl-train env=pendulum env.dt=0.001              one of our SDEs, at any sampling rate
+  ctrl-train experiment=glucose                     from a running controller's log to a better policy
   ctrl-train -m env=pendulum seed=0,1,2             a sweep
   ctrl-train data.path=tank.csv data.time=time data.obs=temp data.action=valve data.set_points=55 \\
       data.action_low=0 data.action_high=100 agent.tracking=true        from a log to a controller
   ctrl-train resume=outputs/RUN                     go on with a run that was stopped
 
 main keys:
-  env=            lqr, pendulum, double_well, oscillator, merton, or a Gymnasium id
+  env=            lqr, pendulum, double_well, oscillator, merton, glucose, or a Gymnasium id
   agent=          phibe_q, q_learning, advantage_updating, phibe_cql, phibe_td3_bc
-  agent.OPTION=   such as gamma, beta, memory, tracking, learning_rate, hidden_sizes
+  agent.OPTION=   such as gamma, beta, form, memory, tracking, cost_limit, obs_low, obs_high, action_rate
   data=           auto, online, transitions, trajectories, file, minari
   steps=, seed=   the length of the run, and its seed
   hydra.run.dir=  the run's folder; by default outputs/DATE/TIME

@@ -8,10 +8,10 @@ import gymnasium as gym
 import numpy as np
 
 import benchmark_running as running
-from bench import heading, medians, row, run_parts
+from bench import heading, in_parallel, medians, row, run_parts
 from benchmark_running import SEEDS, column, over_seeds
 from ctrl_agents import PhiBEQ, Transitions, collect, evaluate
-from ctrl_envs import DoubleWellEnv, GlucoseEnv, OscillatorEnv, SDEEnv, episode_returns
+from ctrl_envs import DoubleWellEnv, GlucoseEnv, OscillatorEnv, PendulumEnv, SDEEnv, episode_returns
 from ctrl_envs.checks import Array
 from field_envs import make, steps_per_native_step
 from hjb_grid import grid_policy
@@ -56,7 +56,9 @@ def fine_robot() -> None:
 
 
 def limited(name: str, dt: float) -> tuple[SDEEnv, dict[str, Any]]:
-    """The double well's free optimum rests just inside its limit, and the oscillator's swings through its own."""
+    """The double well's free optimum rests just inside its limit. The other two swing through theirs."""
+    if name == "Pendulum":
+        return PendulumEnv(dt=dt), {"obs_low": [-np.inf, -np.inf, -6.5], "obs_high": [np.inf, np.inf, 6.5]}
     if name == "Double well":
         env: SDEEnv = DoubleWellEnv(dt=dt)
         env.start = np.array([[-2.0], [0.5]])
@@ -71,48 +73,71 @@ def _far_out(state: Array, force: Array) -> Array:
     return np.minimum(state[:, 0] ** 2 + 0.25 * state[:, 1] ** 2, 2.0) - 0.1 * force[:, 0] ** 2
 
 
-def judged(env: SDEEnv, policy: Any, high: float) -> tuple[float, float]:
+def beyond(obs: Array, limits: dict[str, Any]) -> Array:
+    return np.maximum(obs - limits["obs_high"], limits.get("obs_low", -np.inf) - obs).max(axis=1)
+
+
+def judged(env: SDEEnv, policy: Any, limits: dict[str, Any]) -> tuple[float, float]:
     """The mean return, and the share of episodes that pass the limit."""
-    highest = np.full(EPISODES, -np.inf)
+    furthest = np.full(EPISODES, -np.inf)
 
     def watched(obs: Array) -> Array:
-        np.maximum(highest, obs[:, 0], out=highest)
+        np.maximum(furthest, beyond(obs, limits), out=furthest)
         return policy(obs)
 
-    return episode_returns(env, watched, EPISODES, control_dt=max(env.dt, 0.005)).mean(), np.mean(highest > high)
+    return episode_returns(env, watched, EPISODES, control_dt=max(env.dt, 0.005)).mean(), float(np.mean(furthest > 0))
+
+
+def on_a_grid(env: SDEEnv) -> Any:
+    policy = grid_policy(env, 121, 0.05)
+    if isinstance(env, PendulumEnv):
+        return lambda obs: policy(np.c_[np.arctan2(obs[:, 1], obs[:, 0]), obs[:, 2]])
+    return policy
 
 
 def yardsticks(name: str, dt: float) -> tuple[float, float, float]:
     """The returns of no force and of the best grid solution with 1% of breaches, and the free one's breaches."""
     env, limits = limited(name, dt)
-    high, priced, kept = limits["obs_high"][0], copy.copy(env), []
-    for inside in np.arange(0.0, 0.55, 0.05):
-        priced.reward_rate = lambda s, a, edge=high - inside: env.reward_rate(s, a) - 300 * (s[:, 0] - edge).clip(0)
-        found, breaches = judged(env, grid_policy(priced, 121, 0.05), high)
+    priced, rest = copy.copy(env), 1 if isinstance(env.action_space, gym.spaces.Discrete) else 0.0
+
+    def with_a_wall(inside: float, state: Array, control: Array) -> Array:
+        return env.reward_rate(state, control) - 300 * (beyond(env.observe(state), limits) + inside).clip(0)
+
+    for inside in np.arange(0.0, 1.0, 0.05):
+        priced.reward_rate = partial(with_a_wall, inside)
+        best, breaches = judged(env, on_a_grid(priced), limits)
         if breaches <= 0.01:
-            kept.append(found)
             break
-    return judged(env, lambda obs: np.zeros(len(obs)), high)[0], kept[0], judged(env, grid_policy(env, 81), high)[1]
+    idle = judged(env, lambda obs: np.full(len(obs), rest), limits)[0]
+    return idle, best, judged(env, on_a_grid(env), limits)[1]
 
 
 def one_state(name: str, dt: float, online: bool, seed: int) -> dict[str, Any]:
     env, limits = limited(name, dt)
     agent = PhiBEQ(env, seed=seed, **limits)
     agent.learn(round(SECONDS / dt)) if online else agent.fit(collect(env, 100_000, seed=seed))
-    found, breaches = judged(env, lambda obs: agent.act(obs, deterministic=True), limits["obs_high"][0])
-    return {"return": found, "breaches": breaches, "back off": agent.logger.latest["limits/back_off/0"]}
+    found, breaches = judged(env, lambda obs: agent.act(obs, deterministic=True), limits)
+    return {"return": found, "breaches": breaches}
+
+
+def state_limits(online: bool, *steps: float) -> None:
+    heading("System", "Δt", "Episodes that break it", "Share of the grid solution's gain", seeds=SEEDS)
+    cases = [(name, dt) for name in ("Double well", "Pendulum", "Pumped oscillator") for dt in steps]
+    found = over_seeds(*(partial(one_state, name, dt, online) for name, dt in cases))
+    for (name, dt), (idle, best, free), runs in zip(cases, in_parallel(yardsticks, cases), found, strict=True):
+        assert free > 0.5
+        shares = [{"share": (run["return"] - idle) / (best - idle)} for run in runs]
+        row(name, str(dt), column(runs, "breaches", ".1%"), column(shares, "share", ".0%"))
 
 
 def states() -> None:
-    """a limit on the state, from 100,000 independent rows and online"""
-    heading("System", "Δt", "Data", "Episodes that break it", "Share of the grid solution's gain", seeds=SEEDS)
-    for name, dt in ((name, dt) for name in ("Double well", "Oscillator") for dt in (0.05, 0.001)):
-        idle, best, free = yardsticks(name, dt)
-        assert free > 0.5
-        for online, runs in enumerate(over_seeds(*(partial(one_state, name, dt, each) for each in (False, True)))):
-            shares = [{"share": (run["return"] - idle) / (best - idle)} for run in runs]
-            cells = column(runs, "breaches", ".1%"), column(shares, "share", ".0%")
-            row(name, str(dt), "online" if online else "rows", *cells)
+    """a limit on the state, from 100,000 independent rows"""
+    state_limits(False, 0.05, 0.001)
+
+
+def states_online() -> None:
+    """the same, from 800 units of time online"""
+    state_limits(True, 0.05, 0.001)
 
 
 def one_tanks(seed: int, **limits: Any) -> dict[str, Any]:
@@ -154,4 +179,4 @@ def step_time() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, robots, fine_robot, states, logs, step_time)
+    run_parts(__doc__, robots, fine_robot, states, states_online, logs, step_time)

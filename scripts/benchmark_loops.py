@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bench import in_parallel, run_parts
+from bench import heading, in_parallel, row, run_parts
 from benchmark_plants import Channel, Process, fitted, following, lags, pi, residence_time, trial
 from ctrl_agents import UnsafeControllerError
 from ctrl_envs.checks import Array
 
 MOVES = "none", "steps", "none", "dither", "none", "steps"  # by the seed, in turn
+SEEDS = range(2000, 2120)  # the test of excitation was chosen on others
 
 
 class Loop(NamedTuple):
@@ -87,11 +88,13 @@ def one_loop(seed: int) -> dict[str, object]:
 
 def loops() -> None:
     """120 logs, half of them with set-point steps or dither"""
-    found = in_parallel(one_loop, zip(range(1000, 1120)))
+    heading("The log's moves", "Pass", "Error over the PI's: median", "Worst", seeds=SEEDS)
+    found = in_parallel(one_loop, zip(SEEDS))
     for moves in dict.fromkeys(MOVES):
         ratios = np.array([each["ratio"] for each in found if each["moves"] == moves], float)
         passed = ratios[~np.isnan(ratios)]
-        print(f"{moves}: {len(passed)} of {len(ratios)} pass", np.round(np.sort(passed), 2))
+        errors = (f"{np.median(passed):.2f}", f"{passed.max():.2f}") if len(passed) else ("", "")
+        row(moves.capitalize(), f"{len(passed)} of {len(ratios)}", *errors)
 
 
 if __name__ == "__main__":

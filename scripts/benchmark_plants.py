@@ -14,7 +14,7 @@ import numpy as np
 from gymnasium.spaces import Box
 from scipy import optimize, signal
 
-from bench import in_parallel, run_parts, show
+from bench import heading, in_parallel, row, run_parts, show
 from ctrl_agents import DivergenceError, PhiBEQ, SetPoints, Transitions
 from ctrl_envs.checks import Array
 
@@ -199,13 +199,13 @@ def one_plant(name: str, seed: int = 0) -> dict[str, float]:
 def plants() -> None:
     """IAE and valve travel over SIMC PI's, and each one's peak sensitivity; then the same logs without tracking"""
     results = in_parallel(one_plant, zip(batch()))
-    for name, found in zip(batch(), results, strict=True):
-        print(f"{name}: " + ", ".join(f"{key} {value:.2f}" for key, value in found.items()))
-    for key in ("ratio", "Ms", "PI Ms", "travel"):
-        show(f"{key} (median, worst)", [np.median(column := [each[key] for each in results]), max(column)], ".2f")
+    heading("With `tracking=True`", "Median", "Worst", seeds=[0])
+    labels = "IAE over the PI's", "Valve travel over the PI's", "Peak sensitivity", "The PI's peak sensitivity"
+    for label, key in zip(labels, ("ratio", "travel", "Ms", "PI Ms"), strict=True):
+        row(label, f"{np.median(column := [each[key] for each in results]):.2f}", f"{max(column):.2f}")
     plain = np.array([each["default stable"] for each in results], float)
-    print(f"stable at 1 and 1.5 times the gain: {sum(each['stable'] for each in results)} of {len(results)}")
-    print(f"without tracking: {np.nansum(plain):.0f} stable, {np.isnan(plain).sum()} refused")
+    row("Stable, at 1.5 times the gain too", f"{sum(each['stable'] for each in results)} of {len(results)}", "")
+    row("Stable without `tracking`", f"{np.nansum(plain):.0f}, with {np.isnan(plain).sum()} refused", "")
 
 
 def column() -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from stable_baselines3 import SAC
 
-from bench import in_parallel, medians, run_parts, show
+from bench import heading, in_parallel, listed, medians, row, run_parts, show
 from ctrl_agents import PhiBEQ, QLearning
 from field_envs import greedy_score, make, steps_per_native_step
 
@@ -57,12 +57,12 @@ def curve(method: str, name: str, seed: int, checks: int = CHECKS) -> dict[str, 
 
 def final_returns(method: str, names: list[str], seeds: range = SEEDS) -> None:
     found = iter(in_parallel(curve, [(method, name, seed) for name in names for seed in seeds]))
+    heading("Env", "Return", "Mean", "Episodes that terminate", "Updates", seeds=seeds)
     for name in names:
         runs = [next(found) for _ in seeds]
-        returns = [run["return"][-1] for run in runs]
-        show(f"{method}, {name} (mean {np.mean(returns):.0f}, {runs[0]['updates'][-1]:,} updates)", returns)
-        show("    episodes that terminated", [run["crashes"][-1] for run in runs])
-        show("    mean steps in an episode", [run["length"][-1] for run in runs])
+        returns, crashes = ([run[key][-1] for run in runs] for key in ("return", "crashes"))
+        cells = listed(returns, ",.0f"), listed([np.mean(returns)], ",.0f"), listed(crashes, "g")
+        row(name if method == "PhiBE-Q" else f"{name}, {method}", *cells, f"{runs[0]['updates'][-1]:,}")
 
 
 def native() -> None:
@@ -92,7 +92,7 @@ def motor() -> None:
 def speed() -> None:
     """processor time on HalfCheetah, side by side with SAC"""
     theirs, *ours = in_parallel(curve, [("SAC", CHEETAH, 0), *(("PhiBE-Q", CHEETAH, seed) for seed in SEEDS)])
-    print(f"SAC: {theirs['return'][-1]:.0f} in {theirs['seconds'][-1]:.0f} s")
+    row("SAC", f"{theirs['return'][-1]:.0f} in {theirs['seconds'][-1]:.0f} s")
     show("our time over SAC's", [run["seconds"][-1] / theirs["seconds"][-1] for run in ours], ".2f")
     reached = [np.where(np.array(run["return"]) >= theirs["return"][-1], run["seconds"], np.inf).min() for run in ours]
     show("the same, until we have its score", np.array(reached) / theirs["seconds"][-1], ".2f")
@@ -115,9 +115,9 @@ def plot() -> None:
     title = f"HalfCheetah after {STEPS * PLOT_CHECKS // CHECKS:,} updates"
     figure = Figure(figsize=(7, 4.4), layout="constrained")
     axes = figure.subplots()
-    for method, row in scores.items():
-        show(method, row)
-        axes.plot(dts, row, "o-" if method == "PhiBE-Q" else "o--", label=method)
+    for method, line in scores.items():
+        show(method, line)
+        axes.plot(dts, line, "o-" if method == "PhiBE-Q" else "o--", label=method)
     axes.set(xscale="log", xlabel="sampling interval Δt (s)", ylabel="return", title=title)
     axes.set_xticks(dts, map(str, dts))
     axes.minorticks_off()

@@ -12,7 +12,7 @@ from gymnasium.wrappers import FlattenObservation, FrameStackObservation, Transf
 from scipy import linalg
 from stable_baselines3 import DQN
 
-from bench import in_parallel, medians, run_parts, show
+from bench import in_parallel, medians, row, run_parts, show
 from ctrl_agents import PhiBEQ, collect, evaluate
 from ctrl_envs import LQREnv, OscillatorEnv, PendulumEnv, Uniform, episode_returns
 from ctrl_envs.checks import Array
@@ -108,8 +108,8 @@ def noise() -> None:
         )
     jobs = [("grid", 0), ("idle", 0), *((kind, seed) for kind in ("noisy", "rounded") for seed in SEEDS)]
     grid, idle, *returns = in_parallel(oscillator_return, jobs)
-    for kind, row in zip(("noisy", "rounded"), np.reshape(returns, (2, -1)), strict=True):
-        show(f"oscillator, {kind}: share of the grid solution's gain", (row - idle) / (grid - idle), ".1%")
+    for kind, found in zip(("noisy", "rounded"), np.reshape(returns, (2, -1)), strict=True):
+        show(f"oscillator, {kind}: share of the grid solution's gain", (found - idle) / (grid - idle), ".1%")
 
 
 def with_memory(name: str, seed: int) -> float:
@@ -120,8 +120,8 @@ def with_memory(name: str, seed: int) -> float:
 def memory() -> None:
     """velocities removed, or actions delayed by three steps; our pendulum learns for 400 s"""
     scores = in_parallel(with_memory, [(name, seed) for name in PARTLY_OBSERVED for seed in SEEDS])
-    for name, row in zip(PARTLY_OBSERVED, np.reshape(scores, (-1, len(SEEDS))), strict=True):
-        show(name, row)
+    for name, found in zip(PARTLY_OBSERVED, np.reshape(scores, (-1, len(SEEDS))), strict=True):
+        show(name, found)
 
 
 def with_frames(name: str, seed: int) -> float:
@@ -208,7 +208,7 @@ def warning() -> None:
     """whether the hidden-state warning fires without memory, and what memory costs"""
     for name in PARTLY_OBSERVED:
         env, steps = partly_observed(name)
-        print(f"{name}: {warns(env, steps // 6)}")
+        row(name, "warns" if warns(env, steps // 6) else "does not warn")
     hidden = [PhiBEQ(showing("Pendulum-v1", [0, 1]), seed=0, memory=each) for each in (True, False)]
     agents = [agent.learn(1500) for agent in (*hidden, PhiBEQ(showing("Pendulum-v1", [0, 1, 2]), seed=0))]
     own, *others = medians(*(partial(agent.learn, 400) for agent in agents), turns=25)

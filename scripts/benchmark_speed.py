@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3 import DQN, SAC
 
-from bench import medians, run_parts, show
+from bench import heading, medians, row, run_parts, show
 from ctrl_agents import PhiBEQ, ReplayBuffer, Transitions, collect
 from ctrl_agents.agent import Agent
 from ctrl_envs import LQREnv, PendulumEnv
@@ -44,24 +44,24 @@ def rates() -> None:
     """updates, online steps and single actions, on the pendulum at dt = 0.01"""
 
     def report(name: str, n: int, mine: float, other: float) -> None:
-        print(f"{name}: {n / mine:,.0f}/s against DQN's {n / other:,.0f}/s, ratio {other / mine:.2f}", flush=True)
+        row(name, f"{n / mine:,.0f}", f"{n / other:,.0f}", f"{other / mine:.1f}")
 
+    heading("Per second", "PhiBE-Q", "Stable-Baselines3's DQN", "Ratio", seeds=[0])
     n, obs = TURN, PendulumEnv().reset(seed=0)[0]
     ours, theirs = PhiBEQ(PendulumEnv(dt=DT), seed=0, update_interval=DT).learn(6000), dqn(PendulumEnv(dt=DT))
     cart, cart_dqn = PhiBEQ(gym.make("CartPole-v1"), seed=0).learn(3000), dqn(gym.make("CartPole-v1"))
     pairs: dict[str, tuple[Callable[[], Any], Callable[[], Any]]] = {
-        "updates from the buffer": (repeat(n, ours.update), lambda: theirs.train(n, 256)),
-        "updates on CartPole, with twin networks": (repeat(n, cart.update), lambda: cart_dqn.train(n, 256)),
-        "online steps": (lambda: ours.learn(n), lambda: theirs.learn(n, reset_num_timesteps=False)),
-        "actions": (repeat(n, lambda: ours.act(obs)), repeat(n, lambda: theirs.predict(obs))),
+        "Updates from the buffer": (repeat(n, ours.update), lambda: theirs.train(n, 256)),
+        "Updates on CartPole, with twin networks": (repeat(n, cart.update), lambda: cart_dqn.train(n, 256)),
+        "Online steps, at one update each": (lambda: ours.learn(n), lambda: theirs.learn(n, reset_num_timesteps=False)),
+        "Single actions": (repeat(n, lambda: ours.act(obs)), repeat(n, lambda: theirs.predict(obs))),
     }
     for name, tasks in pairs.items():
         report(name, n, *medians(*tasks, turns=9))
     data = collect(PendulumEnv(dt=DT), 100_000, seed=0)
     for steps in (4000, 8000):
-        report(
-            f"a whole fit of {steps:,}", steps, *np.median([whole_fit(theirs, data, steps) for _ in range(3)], axis=0)
-        )
+        seconds = np.median([whole_fit(theirs, data, steps) for _ in range(3)], axis=0)
+        report(f"Updates in a whole fit of {steps:,}, with the drift's fit", steps, *seconds)
 
 
 def seconds_to_swing_up(learn: Callable[[int], Any], model: Any) -> float:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium.spaces import Box, Discrete
 
-from bench import in_parallel, run_parts
+from bench import in_parallel, row, run_parts
 from ctrl_agents import collect, policy_value
 from ctrl_envs import SDEEnv, Uniform
 from ctrl_envs.checks import Array
@@ -96,7 +96,7 @@ def coverage() -> None:
     """the truth, and the 95% interval"""
     for name, (truth, low, high) in zip(CASES, in_parallel(one_case, zip(CASES)), strict=True):
         verdict = "withheld" if np.isnan(low) else "covers" if low <= truth <= high else "misses"
-        print(f"{name}: {truth:.3g} in [{low:.3g}, {high:.3g}]: {verdict}")
+        row(name, f"{truth:.3g} in [{low:.3g}, {high:.3g}]: {verdict}")
 
 
 if __name__ == "__main__":

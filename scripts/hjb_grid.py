@@ -1,4 +1,4 @@
-"""A grid solution of the HJB equation, as a yardstick for envs of one or two states observed directly."""
+"""A grid solution of the HJB equation, as a yardstick for envs of one or two states. Its policy takes the state."""
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -21,14 +21,14 @@ def grid_policy(env: SDEEnv, points: int = 161, step: float = 0.02, margin: floa
     axes = [np.linspace(c - h, c + h, points) for c, h in zip(centre, half, strict=True)]
     state = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
     n, gamma = len(state), np.exp(-env.discount_rate * step)
-    rewards, moves = [], []
+    rewards, moves, wrap = [], [], env.sde.constrain or (lambda state: state)
     for action in actions:
         control = env.control(np.repeat(np.array([action]), n, axis=0))
         middle = state + 0.5 * step * env.sde.drift(state, control)
         end, sigma = state + step * env.sde.drift(middle, control), env.sde.diffusion(state, control)
         shocks = np.sqrt(step * sigma.shape[2]) * np.concatenate([sigma, -sigma], axis=2).transpose(2, 0, 1)
         rewards.append(step * env.reward_rate(middle, control))
-        moves.append(sum(_interpolation(axes, end + shock) for shock in shocks) / len(shocks))
+        moves.append(sum(_interpolation(axes, wrap(end + shock)) for shock in shocks) / len(shocks))
     reward, move = np.concatenate(rewards), sparse.vstack(moves, format="csr")
     value = np.zeros(n)
     for _ in range(50):

@@ -146,21 +146,35 @@ class Simulator:
     def advance(self, obs: Array, action: Array, h: float, rng: np.random.Generator) -> Array:
         """One step of the fit itself, with no memory, within the range of the data."""
         inputs = self._joined(obs, action)
-        drift = self.drift.features(inputs, int(self.drift.levels.max())) @ self._models[0][0]
+        drift = self.drift.features(inputs, int(self.drift.levels.max())) @ self._tame_drift
         kicks = rng.choice(self._diffusion.kicks, len(obs)) * self._diffusion.spread(inputs)
         return np.asarray((obs + h * drift + math.sqrt(h) * kicks).clip(*self._range))
+
+    @cached_property
+    def _tame_drift(self) -> Array:
+        """Noise takes a path off any surface that the states lie on, such as an angle's circle."""
+        return self.drift.coefficients(smoothing=1e-5)
 
     @cached_property
     def _range(self) -> tuple[Array, Array]:
         return self.states.min(axis=0), self.states.max(axis=0)
 
+    @cached_property
+    def _neighbours(self) -> tuple[KDTree, float]:
+        """The rows, and a distance within which nearly every one has ten others."""
+        tree = KDTree(rows := self.reward.features.scaled(self._inputs))
+        tenth = tree.query(rows[spread_rows(len(rows), 500)], [min(10, len(rows))], eps=0.5)[0]
+        return tree, float(np.quantile(tenth, 0.95))
+
+    def is_among_the_data(self, obs: Array, action: Array) -> Array:
+        tree, usual = self._neighbours
+        return np.asarray(tree.query(self.reward.features.scaled(self._joined(obs, action)), eps=1)[0] <= usual)
+
     def local_errors(self, visited: Array) -> tuple[float, float, float]:
         """Where the policy goes: how far off the fitted reward rate may be, the share of the reward's variance that
         it misses beyond noise, and the share of the time that is far from any row of the data."""
-        features, residual = self.reward.features, self.reward.residuals()[:, 0]
-        tree = KDTree(rows := features.scaled(self._inputs))
-        distance, nearest = tree.query(features.scaled(visited), min(10, len(rows)), eps=0.5)
-        usual = np.quantile(tree.query(rows[spread_rows(len(rows), 500)], min(10, len(rows)), eps=0.5)[0][:, -1], 0.95)
+        (tree, usual), residual = self._neighbours, self.reward.residuals()[:, 0]
+        distance, nearest = tree.query(self.reward.features.scaled(visited), min(10, tree.n), eps=0.5)
         near, noise = residual[nearest], 2.2 * np.median(residual**2)
         misfit = max(0.0, float((near**2).mean() - noise))
         unexplained = misfit / max(np.ptp(self._rates) ** 2 / 12, 1e-300)

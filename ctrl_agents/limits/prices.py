@@ -15,11 +15,14 @@ from ctrl_agents.limits.stated import Limits, Trial
 from ctrl_envs.checks import Array
 
 # A barrier rises as a parabola over a depth of WIDTH standard deviations, and then in a straight line. Being smooth and
-# known, it teaches from steps that only come near. Its height there, in spreads of the reward rate, grows while the
-# usual episode goes deeper than that.
-WIDTH, DEEPEST, HEIGHTS = 0.15, 6.0, (1.0, 20.0)
-BACK_OFF = 0.1, 0.3, 1.5  # in standard deviations: the least, the first and the most
-BREACHES = 2e-4  # the share of episodes that is to go deeper than the back-off; the tail is seldom that thin
+# known, it teaches from steps that only come near. It starts low and close, and moves in small steps: one that is
+# higher or further inside than it must be costs much, since the best policy often needs nearly all of the room.
+WIDTH, DEEPEST = 0.1, 4.0
+HEIGHTS = 2.0, 20.0  # in spreads of the reward rate: the first and the most
+BACK_OFF, MOST_MOVE = (0.1, 1.0), 0.06  # in standard deviations: the first and least, and the most
+SPARE = 0.05  # standard deviations, for what few episodes do not show, and what the policy changes after its last trial
+BREACHES = 2e-3  # the share of episodes that is to pass a limit
+ROOMY = 0.5  # an episode that starts fewer standard deviations inside may be lost whatever the policy does
 REMEMBERED = 24  # episodes
 # The log of the price follows the excess cost by a PI law (Stooke et al.). Its gain falls each time that the excess
 # changes sign (Kesten), so it finds the right size quickly and then does not swing.
@@ -33,7 +36,7 @@ class Prices:
     spreads: Array  # of each limited observation
     back_off: Array
     heights: Array
-    depths: Array  # how far recent episodes went into each barrier
+    margins: Array  # the least of recent episodes, in standard deviations
     costs: Array  # of recent episodes
     cost_size: float = 0.0  # a usual cost rate, where there is any; 0 until one is seen
     level: float = 0.0
@@ -43,7 +46,7 @@ class Prices:
     @classmethod
     def first(cls, limits: Limits, obs_spread: Array, reward_spread: float) -> Self:
         spreads = obs_spread[limits.columns]
-        barriers = BACK_OFF[1] * spreads, np.full(len(spreads), HEIGHTS[0])
+        barriers = BACK_OFF[0] * spreads, np.full(len(spreads), HEIGHTS[0])
         prices = cls(limits, reward_spread, spreads, *barriers, np.zeros((0, len(spreads))), np.zeros(0))
         prices.back_off = np.minimum(prices.back_off, prices._room)
         return prices
@@ -53,7 +56,7 @@ class Prices:
         """Two barriers of one observation must not meet."""
         columns, values = self.limits.columns, self.limits.values
         gaps = np.where((columns[:, None] == columns) & (values[:, None] != values), values[:, None] - values, np.inf)
-        return np.minimum(BACK_OFF[2] * self.spreads, 0.5 * np.abs(gaps).min(axis=1, initial=np.inf))
+        return np.minimum(BACK_OFF[1] * self.spreads, 0.5 * np.abs(gaps).min(axis=1, initial=np.inf))
 
     @property
     def cost_price(self) -> float:
@@ -87,7 +90,7 @@ class Prices:
         if self.limits.cost is not None and self.cost_size:
             self._adapt_price(trial.cost, self.limits.cost, pace)
         if len(self.spreads):
-            self._adapt_back_off(trial, pace)
+            self._adapt_barriers(trial, pace)
 
     def _adapt_price(self, costs: Array, limit: float, pace: float) -> None:
         """It aims below the limit by twice the error of a mean over recent episodes."""
@@ -99,19 +102,19 @@ class Prices:
         gain = max(GAIN / (1 + self.turns), LEAST_GAIN)
         self.level = float(np.clip(self.level + pace * gain * (excess if excess < 1 else math.sqrt(excess)), *LEVELS))
 
-    def _adapt_back_off(self, trial: Trial, pace: float) -> None:
-        """Few episodes show no rare breach, so an exponential tail is fitted to the deepest quarter of them."""
-        new = (np.minimum(self.back_off, trial.first_margin) - trial.least_margin).clip(0)
-        too_deep = np.median(new, axis=0) / (WIDTH * self.spreads)
-        self.heights = (self.heights * too_deep.clip(0.9, 2.5) ** pace).clip(*HEIGHTS)
-        new = new / np.where(self.heights < HEIGHTS[1], too_deep.clip(1), 1)  # the height will mend that part
-        self.depths = np.vstack([self.depths, new])[-max(REMEMBERED, len(new)) :]
-        if (count := len(self.depths) // 4) < 1:
-            return
-        threshold, *deepest = np.sort(self.depths, axis=0)[-count - 1 :]
-        wanted = threshold + (np.mean(deepest, axis=0) - threshold) * math.log(count / len(self.depths) / BREACHES)
-        wanted = np.minimum(np.maximum(wanted, BACK_OFF[0] * self.spreads), self._room)
-        self.back_off = self.back_off + pace * np.where(wanted > self.back_off, 0.7, 0.3) * (wanted - self.back_off)
+    def _adapt_barriers(self, trial: Trial, pace: float) -> None:
+        """Frequent breaches pay, so they raise the barrier. Rare ones are noise, so they move it inwards."""
+        first = (trial.first_margin / self.spreads).min(axis=1)
+        new = trial.least_margin[first >= min(np.median(first), ROOMY)] / self.spreads
+        often = np.mean(new < 0, axis=0)
+        self.heights = np.minimum(self.heights * (1 + np.sqrt(often)) ** pace, HEIGHTS[1])
+        self.margins = np.vstack([self.margins, new])[-max(REMEMBERED, len(new)) :]
+        rare = np.quantile(self.margins, BREACHES, axis=0)
+        move = (0.5 * (SPARE - rare)).clip(-0.2 * MOST_MOVE, MOST_MOVE) * np.where(
+            self.heights < HEIGHTS[1], 1 - often, 1
+        )
+        moved = np.maximum(self.back_off + pace * move * self.spreads, BACK_OFF[0] * self.spreads)
+        self.back_off = np.minimum(moved, self._room)
 
     def metrics(self) -> dict[str, float]:
         price = {} if self.limits.cost is None else {"limits/cost_price": self.cost_price}

@@ -76,20 +76,26 @@ class FlexibleFit:
         self.levels = (self.errors <= (1 + 3 / math.sqrt(len(targets)) / 4) * self.errors.min(axis=0)).argmax(axis=0)
         self.blocks = len(pieces)
 
-    def _solve(self, weights: Array, levels: range | Array) -> list[Array]:
+    def _solve(self, weights: Array, levels: range | Array, smoothing: float = 0.0) -> list[Array]:
         gram, moment = np.tensordot(weights, self._grams, 1), np.tensordot(weights, self._moments, 1)
         # The ridge settles what the data leaves open. It is negligible on the terms that an exact fit needs.
         ridge = np.where(np.arange(len(gram)) < self.features.sizes[QUADRATIC], 1e-11, 1e-7) * (gram[0, 0] + 1)
+        ridge[self.features.sizes[AFFINE] :] += smoothing * gram[0, 0]
         gram = gram + np.diag(ridge)
         return [np.linalg.solve(gram[:size, :size], moment[:size]) for size in self.features.sizes[levels]]
 
-    def coefficients(self, weights: Array | None = None, richer: int = 0) -> Array:
-        """For a weight on each block, (features, k). `richer` takes that many levels more than were chosen."""
+    def coefficients(self, weights: Array | None = None, richer: int = 0, smoothing: float = 0.0) -> Array:
+        """For a weight on each block, (features, k). `richer` takes that many levels more than were chosen.
+
+        `smoothing` is a ridge on the curved terms. It keeps the fit tame just off data that lies on a surface.
+        """
         levels = np.minimum(self.levels + richer, BUMPS)
         distinct = np.unique(levels)
         found = np.zeros((self.features.sizes[levels.max()], len(levels)))
         for level, fit in zip(
-            distinct, self._solve(np.ones(self.blocks) if weights is None else weights, distinct), strict=True
+            distinct,
+            self._solve(np.ones(self.blocks) if weights is None else weights, distinct, smoothing),
+            strict=True,
         ):
             found[: len(fit), levels == level] = fit[:, levels == level]
         return found

@@ -5,18 +5,20 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 
 import numpy as np
+from gymnasium.spaces import Box
 
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.dynamics.simulator import Simulator
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.learners.base import Learner
-from ctrl_agents.limits.stated import Limits, Trial
+from ctrl_agents.limits.stated import Trial
 from ctrl_agents.training.on_paths import MOST_ROWS, OnPaths
 from ctrl_agents.training.trainer import Trainer
 from ctrl_envs.actions import all_actions
+from ctrl_envs.checks import Array
 
 ROUNDS, TRIED = 10, range(1, 8)  # the last rounds let the policy settle
-PATHS, SETTLING, HORIZONS = 200, 1, 5
+CANDIDATES, HORIZONS, MOST_STEPS, LOOK_EVERY = 1000, 3, 1200, 4
 
 
 def priced_descent(
@@ -24,13 +26,7 @@ def priced_descent(
 ) -> Iterator[None]:
     learner, prices = trainer.learner, trainer.learner.hyper.prices
     assert prices
-    if data.links.are_trajectories:
-        paths = OnPaths(learner, data.stretches(MOST_ROWS), rng, trainer.planned)
-    tried = (
-        (lambda: paths.evidence().trial)
-        if data.links.are_trajectories
-        else _simulated(learner, data, prices.limits, rng)
-    )
+    tried = _on_the_log(trainer, data, rng) if data.links.are_trajectories else _Simulated(learner, data, rng).trial
     while trainer.remaining:
         yield from islice(trainer.offline(prices.applied(inputs)), 1 + trainer.planned // ROUNDS)
         if ROUNDS - 1 - ROUNDS * trainer.remaining // trainer.planned in TRIED:
@@ -40,20 +36,46 @@ def priced_descent(
         warnings.warn(message, DataWarning, stacklevel=1)
 
 
-def _simulated(learner: Learner, data: Transitions, limits: Limits, rng: np.random.Generator) -> Callable[[], Trial]:
-    """Independent rows show no episodes, and some begin too late to brake. So a path counts once it has settled."""
-    hyper, scaling = learner.hyper, learner.hyper.scaling
-    simulator = Simulator(data, None, all_actions(learner.space) if scaling.choices else None, rng)  # type: ignore[arg-type]
-    step = max(scaling.dt, hyper.stride / 4)
-    settling, steps = (round(min(each / (hyper.beta * step), 400 * each)) for each in (SETTLING, HORIZONS))
+def _on_the_log(trainer: Trainer, data: Transitions, rng: np.random.Generator) -> Callable[[], Trial]:
+    paths = OnPaths(trainer.learner, data.stretches(MOST_ROWS), rng, trainer.planned)
+    return lambda: paths.evidence().trial
 
-    def tried() -> Trial:
-        obs = data.obs[rng.integers(len(data), size=PATHS)].astype(np.float64)
-        for t in range(settling + steps):
-            if t <= settling:
-                trial = Trial.starting(limits.margins(obs))
-            obs = simulator.advance(obs, scaling.user_action(learner.greedy_rows(learner.inputs(obs))), step, rng)
-            trial.add(limits.margins(obs), 0.0, step)
+
+class _Simulated:
+    """Independent rows show no episodes, and from many of them it is too late to brake.
+
+    So every trial has the same starts and the same noise, and a start counts once some policy, or some constant
+    action, has kept it inside. The policy is held to the best margin that any of them had. A path counts
+    only until it leaves the data, where the model would make up breaches.
+    """
+
+    def __init__(self, learner: Learner, data: Transitions, rng: np.random.Generator) -> None:
+        hyper, space = learner.hyper, learner.space
+        assert hyper.prices
+        self._learner, self._limits, self._seed = learner, hyper.prices.limits, rng.integers(2**32)
+        choices = None if isinstance(space, Box) else all_actions(space)
+        self._simulator, self._step = Simulator(data, None, choices, rng), max(hyper.scaling.dt, hyper.stride / 4)
+        self._steps = min(round(HORIZONS / (hyper.beta * self._step)), MOST_STEPS)
+        self._starts = data.obs[rng.integers(len(data), size=CANDIDATES)].astype(np.float64)
+        self._best = np.full((CANDIDATES, len(self._limits.columns)), -np.inf)
+        for action in np.quantile(data.action, [0, 0.5, 1], axis=0, method="nearest"):
+            self._run(lambda obs, held=action: np.repeat([held], len(obs), axis=0))  # type: ignore[misc]
+
+    def _run(self, policy: Callable[[Array], Array]) -> Trial:
+        obs, rng, believed = self._starts, np.random.default_rng(self._seed), np.ones(CANDIDATES, bool)
+        trial = Trial.starting(self._limits.margins(obs))
+        for step in range(self._steps):
+            action = policy(obs)
+            if step % LOOK_EVERY == 0:
+                believed &= self._simulator.is_among_the_data(obs, action)
+            obs = self._simulator.advance(obs, action, self._step, rng)
+            trial.add(self._limits.margins(obs), 0.0, self._step * believed)
+        safer = trial.least_margin.min(axis=1) > self._best.min(axis=1)
+        self._best[safer] = trial.least_margin[safer]
         return trial
 
-    return tried
+    def trial(self) -> Trial:
+        learner = self._learner
+        trial = self._run(lambda obs: learner.hyper.scaling.user_action(learner.greedy_rows(learner.inputs(obs))))
+        viable = self._best.min(axis=1) > 0
+        return trial._replace(first_margin=self._best).take(viable) if viable.any() else trial

@@ -39,7 +39,7 @@ class SDE:
         self.drift = drift
         self._diffusion = diffusion if callable(diffusion) else finite("diffusion", diffusion)
         self._max_step = None if max_step is None else positive("max_step", max_step)
-        self._constrain = constrain
+        self.constrain = constrain
 
     def diffusion(self, state: Array, control: Array) -> Array:
         """σ(s, a), of shape (n, d, k)."""
@@ -72,8 +72,8 @@ class SDE:
             if slope.shape != state.shape:
                 raise ValueError(f"drift must return the states' shape {state.shape}, got {slope.shape}")
             state = shaken + 0.5 * h * (slope + self.drift(shaken + h * slope, control))
-            if self._constrain is not None:
-                state = self._constrain(state)
+            if self.constrain is not None:
+                state = self.constrain(state)
         return state
 
 

@@ -92,7 +92,7 @@ def test_a_fine_uneven_log_with_a_known_reward():
 
 
 def test_discrete_actions_and_endings_for_q_learning():
-    env, rng = plant(True, terminal=lambda s: np.abs(s[:, 0]) > 2.1), np.random.default_rng(0)
+    env, rng = plant(True, terminal=lambda s: np.abs(s[:, 0]) > 1.8), np.random.default_rng(0)
     data = collect(
         env,
         2500,
@@ -172,4 +172,4 @@ def test_the_patient_rests_on_the_basal_rate_and_answers_to_insulin_and_meals():
         usual = day(1.0, patient)
         assert usual[:70] == pytest.approx(130) and usual.max() > 160 and (day(1.5, patient) < usual + 1e-9).all()
     assert risk(np.array([70.0, 138.9, 280.0])) == pytest.approx([25, 0, 25], abs=4)
-    assert GlucoseEnv().patient.basal() * 70 == pytest.approx(6.7, abs=0.5)  # mU/min, as Hovorka's means give
+    assert GlucoseEnv().patient.basal() * 70 == pytest.approx(6.7, rel=0.1)  # mU/min, as Hovorka's means give

@@ -135,8 +135,8 @@ class Job:
     def _value(self, data: Transitions) -> dict[str, Any]:
         """A check has the better model of the plant, so it gives the one verdict. A value that fails is left out."""
         if self.agent.options.head != "linear" or not self.agent.check:
-            steps = self._config.steps if self.agent.form == "cautious" else None
-            return results.value_entry(policy_value(self.agent, data, steps=steps))
+            effort: dict[str, Any] = {"steps": self._config.steps} if self.agent.form == "cautious" else {}
+            return results.value_entry(policy_value(self.agent, data, **effort))
         with warnings.catch_warnings(), suppress(DivergenceError, ValueError):
             warnings.simplefilter("ignore", DataWarning)
             if not (found := policy_value(self.agent, data)).withheld:

@@ -10,8 +10,8 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 
 from bench import greedy, in_parallel, pendulum_score, run_parts, show
-from ctrl_agents import PhiBEQ, QLearning, Transitions, collect, evaluate
-from ctrl_envs import DoubleWellEnv, NoisyFeedback, OscillatorEnv, PendulumEnv, SDEEnv, episode_returns
+from ctrl_agents import PhiBEQ, Transitions, collect, evaluate
+from ctrl_envs import DoubleWellEnv, OscillatorEnv, PendulumEnv, SDEEnv, episode_returns
 from ctrl_envs.checks import Array
 from hjb_grid import grid_policy
 
@@ -103,25 +103,5 @@ def foreign() -> None:
         show(f"{job[0]}, {job[1]:,} steps, seed {job[2]}", scores)
 
 
-def weak_damping(obs: Array) -> Array:
-    return -0.1 * obs[:, 1:]
-
-
-def on_narrow_data(cls: Any, options: dict[str, Any], seed: int) -> float:
-    env = OscillatorEnv(dt=0.01)
-    data = collect(env, 50_000, NoisyFeedback(weak_damping, 0.1, 0.1), trajectories=True, seed=seed)
-    return evaluate(cls(env, seed=seed, **options).fit(data), env).mean
-
-
-def narrow() -> None:
-    """50 episodes of weak damping with a little noise, on the oscillator at dt = 0.01"""
-    logged = episode_returns(OscillatorEnv(dt=0.01), lambda obs: weak_damping(obs).clip(-1, 1))
-    show("the controller", [logged.mean()], ".2f")
-    for cls in (PhiBEQ, QLearning):
-        for options in ({}, {"conservative": 0.1}, {"conservative": 1.0}, {"behavior_cloning": 1.0}):
-            scores = in_parallel(on_narrow_data, [(cls, options, seed) for seed in range(3)])
-            show(f"{cls.__name__} {options}", scores, ".2f")
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, pendulum, hjb, online, foreign, narrow)
+    run_parts(__doc__, pendulum, hjb, online, foreign)

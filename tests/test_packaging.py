@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+import records
+
 ROOT = Path(__file__).parents[1]
 PAGES = [
     page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text("utf-8")
@@ -46,3 +48,9 @@ def test_the_docs_links_and_test_names_exist():
         text = page.read_text("utf-8")
         assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http|#)([^)#]+)", text)), page
         assert [name for name in re.findall(r"`(test_\w+)`", text) if f"def {name}(" not in tests] == []
+
+
+def test_the_docs_tables_are_those_of_the_results():
+    page = (ROOT / "docs/benchmarks.md").read_text("utf-8")
+    assert records.drawn(page) == page
+    assert {name for _, name, _ in records.TABLE.findall(page)} == {path.stem for path in records.FOLDER.glob("*.json")}

@@ -18,7 +18,7 @@ from ctrl_agents.cli.run_folder import stored_config
 from ctrl_envs import DoubleWellEnv, LQREnv, MertonEnv, PendulumEnv, merton
 
 FIXTURES = Path(__file__).parent / "fixtures" / "v1"
-SECOND = FIXTURES.with_name("v2")
+SECOND, THIRD = FIXTURES.with_name("v2"), FIXTURES.with_name("v3")
 
 
 @pytest.mark.parametrize("name", ["linear", "rbf", "mlp", "actor", "advantage"])
@@ -52,6 +52,19 @@ def test_version_two_transitions_and_a_version_one_controller_open():
     assert Transitions.from_file(SECOND / "transitions.safetensors").names() == (["y"], ["u"])
     stored, matrices = read_json(SECOND / "controller.json", "controller"), load(SECOND / "tracking.safetensors")
     np.testing.assert_allclose(stored["A"], matrices.state_space().A, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["cautious", "tracking"])
+def test_version_three_agents_keep_their_form_limits_and_actions(name):
+    expected, agent = json.loads((THIRD / "expected.json").read_text())[name], load(THIRD / f"{name}.safetensors")
+    np.testing.assert_allclose([agent.act(obs, True).item() for obs in expected["obs"]], expected["action"], atol=1e-3)
+    assert agent.form == name and agent.action_rate and agent.check
+
+
+def test_version_three_transitions_and_a_version_two_controller_open():
+    data = Transitions.from_file(THIRD / "transitions.safetensors")
+    assert data.cost_rate.tolist() == [3, 4] and data.next_mask.sum() == 3 and not data.continues().any()
+    assert read_json(THIRD / "controller.json", "controller")["max_move"] == pytest.approx([4], rel=1e-3)
 
 
 def test_a_buffer_is_saved_and_read_back(lqr_data, tmp_path):

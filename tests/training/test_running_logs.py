@@ -4,6 +4,7 @@ import copy
 
 import gymnasium as gym
 import numpy as np
+import onnxruntime
 import pytest
 
 from ctrl_agents import (
@@ -14,6 +15,7 @@ from ctrl_agents import (
     UnsafeControllerError,
     collect,
     evaluate,
+    export_onnx,
     load,
     policy_value,
 )
@@ -63,6 +65,13 @@ def test_its_file_keeps_the_verdict_and_learning_goes_on_without_a_collapse(impr
     agent, before = load(tmp_path / "a", plant()), evaluate(improved[0], plant()).mean
     assert agent.check == improved[0].check and evaluate(agent, plant()).mean == before
     assert min(evaluate(agent.learn(100), plant()).mean for _ in range(4)) > 1.1 * before and agent.check is None
+
+
+def test_it_exports(improved, tmp_path):
+    export_onnx(improved[0], tmp_path / "a.onnx")
+    obs = np.float32([[-1], [0.1], [1]])
+    (action,) = onnxruntime.InferenceSession(tmp_path / "a.onnx").run(None, {"obs": obs})
+    np.testing.assert_allclose(action, improved[0].predict(obs)[0], atol=1e-5)
 
 
 def test_policy_value_agrees(improved):
@@ -159,6 +168,12 @@ def test_the_command_reports_held_out_episodes(call, tmp_path):
     outcome = result(tmp_path / "out")["agents"]["phibe_q"]
     assert outcome["check"]["expected_return"] > outcome["check"]["logged_return"] and outcome["value"] < 0
     assert "as they would have gone" in write_report(tmp_path / "out").read_text()
+
+
+def test_the_glucose_experiment_gives_a_verdict(call, tmp_path):
+    keys = "data.size=1500", "steps=100", "eval.episodes=2", "agent.force=true", "hydra.run.dir=out"
+    assert "The log's episodes earned" in call("ctrl-train", "experiment=glucose", *keys)
+    assert result(tmp_path / "out")["agents"]["phibe_q"]["settings"]["form"] == "cautious"
 
 
 def test_the_patient_rests_on_the_basal_rate_and_answers_to_insulin_and_meals():

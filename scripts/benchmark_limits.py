@@ -17,7 +17,7 @@ from field_envs import make, steps_per_native_step
 from hjb_grid import grid_policy
 
 SPEEDS = {"HalfCheetah-v5": 3.2096, "Hopper-v5": 0.7402}  # Safety-Gymnasium's
-EPISODES, SECONDS, UPPER_TANKS = 500, 800, 3.5
+EPISODES, SECONDS, UPPER_TANKS = 500, 800, 2.5
 
 
 class SpeedLimit(gym.Wrapper):

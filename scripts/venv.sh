@@ -12,7 +12,7 @@ use_venv() {
         echo "Installing into $venv ..." >&2
         (cd "$root" && "$venv/bin/python" -m pip install --quiet --no-compile -c constraints.txt -e ".[$1]")
         # Compiling is most of pip's time. This uses every core, and skips the libraries' own tests.
-        "$venv/bin/python" -m compileall -qq -j 0 -x '/tests/' "$venv/lib" || true
+        "$venv/bin/python" -m compileall -qq -j 0 -x '/tests/' "$venv/lib" "$root"/{ctrl_agents,envs,conf} || true
         echo "$wanted" >"$stamp"
     fi
     export PATH="$venv/bin:$PATH"

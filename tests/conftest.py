@@ -25,6 +25,12 @@ def lqr_data():
 
 
 @pytest.fixture
+def rough_drift(monkeypatch):
+    """For tests of a contract, to which it does not matter how well an agent learns."""
+    monkeypatch.setattr("ctrl_agents.dynamics.drift.NetworkDrift.ONLINE_ROUNDS", 2)
+
+
+@pytest.fixture
 def run(tmp_path):
     def command(name, *arguments, ok=True):
         done = subprocess.run([BIN / name, *arguments], cwd=tmp_path, capture_output=True, text=True)
@@ -39,6 +45,9 @@ def call(tmp_path, monkeypatch, capsys):
     """The same in this process, which spares each command the import of torch."""
     from ctrl_conf import commands
     from hydra.core.global_hydra import GlobalHydra
+
+    for name, paths in {"PATHS": 200, "REPLICATE_PATHS": 20}.items():  # tests/valuation judges the values themselves
+        monkeypatch.setattr(f"ctrl_agents.valuation.simulated_value.{name}", paths)
 
     def command(name, *arguments, ok=True):
         monkeypatch.chdir(tmp_path)

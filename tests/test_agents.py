@@ -41,7 +41,7 @@ STATES = np.linspace(-1, 1, 7)[:, None]
 
 
 @pytest.fixture(params=VARIANTS)
-def make(request):
+def make(request, rough_drift):
     cls, discrete, options = VARIANTS[request.param]
 
     def build(seed=0, **more):

@@ -34,7 +34,7 @@ def test_the_wheel_holds_three_packages_and_their_data(tmp_path):
 
 @pytest.mark.filterwarnings("error::ctrl_agents.DataWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_docs_examples_run(page, tmp_path, monkeypatch):
+def test_the_docs_examples_run(page, tmp_path, monkeypatch, rough_drift):
     monkeypatch.chdir(tmp_path)
     blocks, namespace = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S), {}
     for block in blocks:

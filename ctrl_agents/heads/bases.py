@@ -55,7 +55,8 @@ class ProductBasis:
         return self._features(state) @ theta.new_zeros(self._shape).index_put((self._feature, self._term), theta)
 
     def expected(self, state: Tensor, terms: Tensor) -> Tensor:
-        return (self._features(state).T.contiguous()[self._feature] * terms.T.contiguous()[self._term]).T
+        features = self._features(state).T.contiguous().index_select(0, self._feature)
+        return (features * terms.T.contiguous().index_select(0, self._term)).T
 
 
 class CustomBasis:

@@ -17,9 +17,9 @@ def monomial_table(variables: int, degree: int) -> Tensor:
 def monomials(x: Tensor, table: Tensor) -> Tensor:
     """The monomials of `table` for rows x."""
     padded = torch.cat([torch.ones_like(x[:, :1]), x], dim=1).T.contiguous()  # whole rows are quick to gather
-    product = padded[table[:, 0]]
+    product = padded.index_select(0, table[:, 0])
     for factors in table.T[1:]:
-        product = product * padded[factors]
+        product = product * padded.index_select(0, factors)
     return product.T
 
 

@@ -67,6 +67,7 @@ class LinearLearner(Learner):
         self.default_steps = int(np.clip(100 / (self.hyper.beta * self.target.span), 3000, 30_000))
         self._preconditioner = like.new_zeros(0)
         self._largest_rate = scaling.rate_scale
+        self._law: tuple[bytes, tuple[Array, Array] | None] = b"", None  # a θ, and its gain and offset
 
     @property
     def is_quadratic(self) -> bool:
@@ -76,6 +77,21 @@ class LinearLearner(Learner):
 
     def outputs(self, obs: Tensor) -> Tensor:
         return self.basis.outputs(obs, self.theta)
+
+    def greedy_rows(self, obs: Array) -> Array:
+        """A quadratic Q acts by its gain. Only coupled actions at a bound need a search."""
+        if not self.is_quadratic:
+            return super().greedy_rows(obs)
+        assert isinstance(self.actions, PolynomialQuadratic)
+        if (theta := self.theta.cpu().numpy().tobytes()) != self._law[0]:
+            self._law = theta, self.scaled_policy()
+        if not (law := self._law[1]):
+            return super().greedy_rows(obs)
+        free = law[1] - obs @ law[0].T
+        action = np.minimum(np.maximum(free, self.actions.low.cpu().numpy()), self.actions.high.cpu().numpy())
+        if self.actions.m > 1 and (bound := (action != free).any(axis=1)).any():
+            action[bound] = super().greedy_rows(obs[bound])
+        return np.asarray(action)
 
     def policy_module(self) -> nn.Module:
         return self._with_max(LinearOutputs(self.basis, self.theta))

@@ -134,6 +134,10 @@ class Evidence(NamedTuple):
         return self.is_supported and self.least_gain > 1e-3 * abs(self.logged)
 
     @property
+    def is_sure(self) -> bool:
+        return self.shows_gain and not self.excess and self.least_gain > 0.5 * self.gain
+
+    @property
     def rules_out_harm(self) -> bool:
         return self.is_supported and self.least_gain >= -TOLERANCE * abs(self.logged)
 

@@ -30,6 +30,9 @@ from ctrl_envs.checks import Array
 STEPS = 12_000
 CLONING, CRITIC_FIRST = 1 / 4, 1 / 20  # shares of the updates: for the clone, and for a critic of it
 PRICES = 1.0, 0.3, 0.1  # on a unit of doubt, in spreads of the reward rate
+# Where an action's effect is slow and noisy, a free actor runs to its bounds on a slope that the model has half wrong.
+# So unless the gain is sure, one more stage stays about this many standard deviations of the actions from the clone.
+SHORT_REACH = 0.5
 ROUND = 50  # updates between two draws of paths
 TRIAL_EVERY = 400  # updates, between two trials that set the prices of the limits
 TARGET_RATE, AVERAGING = 0.05, 0.02
@@ -123,7 +126,11 @@ class Improvement:
             yield
         clone = learner.snapshot()
         if scatter.max() >= EXACT:
-            yield from self._on_the_model(left - first, paths)
+            yield from self._on_the_model(left - first, paths, PRICES)
+            if not (self._best and self._best[0].is_sure):
+                learner.go_back_to(clone)
+                self._trainer.remaining = more = (left - first) // len(PRICES)
+                yield from self._on_the_model(more, paths, PRICES[1:2], SHORT_REACH)
         if self._best and self._best[0].rank > imitation.rank:
             learner.go_back_to(self._best[1])
             self._verdict = self._best[0].verdict("improved" if self._best[0].shows_gain else "within limits")
@@ -141,16 +148,17 @@ class Improvement:
         chosen = self._learner.greedy_rows(obs)
         return 1.0 * (chosen != action)[:, None] if self._learner.choices else chosen - action
 
-    def _on_the_model(self, count: int, paths: OnPaths) -> Updates:
+    def _on_the_model(self, count: int, paths: OnPaths, ladder: tuple[float, ...], reach: float = 0.0) -> Updates:
+        """A stage at each price on doubt. With a `reach`, the actor is held near the one that it begins as."""
         learner, scaling = self._learner, self._hyper.scaling
         imagination = Imagination(learner, paths, self._rng)
         learner.allow_values_down_to(self._inputs.reward_rate.min() - 10 * PRICES[0] * scaling.rate_scale)
 
         def update(batch: Batch, rate: float) -> None:
             learner.criticise(batch, rate, twins=True)
-            learner.improve(batch["obs"], rate)
+            learner.improve(batch["obs"], rate, learner.anchored(batch["obs"]) if reach else None, reach)
 
-        for price, stage in zip(PRICES, np.array_split(np.arange(count), len(PRICES)), strict=True):
+        for price, stage in zip(ladder, np.array_split(np.arange(count), len(ladder)), strict=True):
             for first in range(0, len(stage), ROUND):
                 if (prices := self._hyper.prices) and first % TRIAL_EVERY == 0 and 0 < first < 0.8 * len(stage):
                     prices.adapt(paths.evidence().trial)

@@ -39,7 +39,7 @@ class CautiousLearner(NetworkLearner):
             self._readout = self._squash = Squash(*self._finite_bounds(), slope=2.0)
             width, start = len(self._squash.radius), self._squash.outputs_for(0.0)
         self.actor = self.add_model("actor", self.states, width, start)
-        self.anchor = self.add_model("anchor", self.states, width)  # the actor as the fit left it
+        self.anchor = self.add_model("anchor", self.states, width)  # the actor as `go_back_to` left it
         self.critic = self.add_model("critic", self.states + width * (not self.choices), self.choices or 1)
         self.online_updates = 0
 
@@ -50,6 +50,9 @@ class CautiousLearner(NetworkLearner):
 
     def greedy(self, obs: Tensor) -> Tensor:
         return self._chosen(self.actor.average(obs))
+
+    def anchored(self, obs: Tensor) -> Tensor:
+        return self._chosen(self.anchor.average(obs))
 
     def greedy_rows(self, obs: Array) -> Array:
         out = self.actor.average.of_array(obs)
@@ -121,7 +124,7 @@ class CautiousLearner(NetworkLearner):
         reach = FIRST_REACH * 2 ** min(self.online_updates / DOUBLING, 20)
         self.online_updates += 1
         self.criticise(batch, learning_rate)
-        self.improve(batch["obs"], learning_rate, self._chosen(self.anchor.average(batch["obs"])), reach)
+        self.improve(batch["obs"], learning_rate, self.anchored(batch["obs"]), reach)
 
     def allow_values_down_to(self, rate: float) -> None:
         self._bounds[0] = min(self._bounds[0], (rate / self.hyper.beta - self.units.offset) / self.units.scale)

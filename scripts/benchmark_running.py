@@ -206,11 +206,15 @@ def one_clone(name: str, kind: str, seed: int) -> dict[str, Any]:
     return {"true": total / 10}
 
 
+def made_logs(name: str) -> None:
+    robot_log(name, KINDS[-1])
+
+
 def robots() -> None:
     """50,000 rows of a half-trained agent, and its replay buffer"""
     heading("Log", "Its own return", "Our policy", "A plain clone", "In the interval", seeds=SEEDS)
+    in_parallel(made_logs, zip(HALF_TRAINED))
     for name, kind in ((name, kind) for name in HALF_TRAINED for kind in KINDS):
-        robot_log(name, kind)
         ours, clones = over_seeds(partial(one_robot, name, kind), partial(one_clone, name, kind))
         own = f"{ours[0]['true'] / ours[0]['ratio']:,.0f}"
         row(f"{name}, {kind}", own, column(ours, "true", ",.0f"), column(clones, "true", ",.0f"), covered(ours))

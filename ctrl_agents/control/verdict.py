@@ -20,7 +20,9 @@ MOST_PIECES, SHOWN, POINTS = 100, 3, 300
 MOST_OUTSIDE = 0.3  # of the time; beyond it the model's word is not taken
 MODEL_ERROR = 0.2  # of the change in return, and the share outside on top: what all members may get wrong alike
 PARTED = 0.25  # standard deviations between the members' paths from one start, beyond which none is believed
-NEW_EPISODES = 0.3  # of the return, over the number of episodes: what is lost on situations that none of them shows
+# What is lost on situations that no episode shows: this share of the return over the number of episodes, or of the
+# doubt in the logged return itself, which is large where a few episodes differ much.
+NEW_EPISODES = 0.3
 TOLERANCE = 0.1  # of the logged return: a loss that counts as harm
 JUDGING = MEMBERS // 2
 # From the observations, the last step's length and any masks, to actions as a log has them.
@@ -211,7 +213,7 @@ def judge(rerun: Rerun, policy: Callable[[Array], Act], limits: Limits, to_user:
     least = gain - math.hypot(models, _half_width(each))
     if len(unseen := each[log.held_out[starts[chosen]]]):  # a policy can learn the noise of the other pieces by heart
         least = min(least, unseen.mean() + 2 * each.std() / math.sqrt(len(unseen)) - models)
-    elsewhere = NEW_EPISODES * abs(logged.mean()) / len(starts)
+    elsewhere = NEW_EPISODES * max(abs(logged.mean()) / len(starts), _half_width(logged))
     curves = [
         _curves(rerun, np.arange(lengths[chosen[piece]]) + starts[chosen[piece]], drawn, piece, to_user)
         for piece in np.flatnonzero(log.held_out[starts[chosen]])[:SHOWN]

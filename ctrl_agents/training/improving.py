@@ -14,6 +14,7 @@ import numpy as np
 
 from ctrl_agents.analysis.endings import warn_if_ending_pays
 from ctrl_agents.control.verdict import TOLERANCE, Evidence, Verdict
+from ctrl_agents.data.trajectories import spread_rows
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.dynamics.coarse_log import CoarseLog
 from ctrl_agents.errors import DataWarning, UnsafeControllerError
@@ -38,6 +39,7 @@ TRIAL_EVERY = 400  # updates, between two trials that set the prices of the limi
 TARGET_RATE, AVERAGING = 0.05, 0.02
 REACH = 0.3  # with no model: how far from the logged actions, in standard deviations of their own scatter
 EXACT = 0.03  # a clone whose error is this share of the actions' spread leaves nothing that could show their effect
+BY_HEART = 2  # a clone's error on held-out episodes, over that on the others
 ABOUT_AS_GOOD = 1.03  # times the least error so far
 LEAST_SHARE = 0.2  # of a log whose controller changed, as an effective number of rows
 MORE_DATA = "a log with more episodes, or with dither of about 5% of the action's range, would help"
@@ -60,6 +62,7 @@ class Improvement:
             self._steps = task.before.planned
         self._best: tuple[Evidence, dict[str, Any]] | None = None
         self._verdict: Verdict | None = None
+        self._by_heart = False  # whether the clone knows the logged episodes, and not the law behind them
 
     def fit(self) -> Learned:
         self._trainer.analyse(self._inputs)
@@ -110,6 +113,11 @@ class Improvement:
                     best = min(error, best[0]), self._learner.snapshot()
             yield
         self._learner.go_back_to(best[1])
+        new, known = (
+            np.sqrt(np.mean(self._missed(rows[spread_rows(len(rows), 4096)]) ** 2))
+            for rows in (np.flatnonzero(held_out), np.flatnonzero(~held_out))
+        )
+        self._by_heart = bool(new > max(BY_HEART * known, EXACT))
 
     def _updates(self) -> Updates:
         learner, options = self._learner, self._builder.options
@@ -174,7 +182,7 @@ class Improvement:
                 self._best = evidence, learner.snapshot()
 
     def _of_imitation(self, evidence: Evidence, scatter: Array) -> Verdict:
-        if scatter.max() < EXACT:  # then it needs no model to vouch for it
+        if scatter.max() < EXACT and not self._by_heart:  # then it needs no model to vouch for it
             same = evidence._replace(gain=0.0, half_width=max(evidence.chance, TOLERANCE / 2 * abs(evidence.logged)))
             reason = "the action is a function of the state, so the log cannot show what another would do"
             return same.verdict("imitation", f"{reason}: log again with dither of about 5% of its range")
@@ -213,7 +221,7 @@ class Improvement:
         elif imitation.is_supported:
             learner.go_back_to(clone)
             self._verdict = self._of_imitation(paths.evidence(), self._scatter())
-        elif weights is None and not self._hyper.filters and self._controller_remembers():
+        elif self._by_heart or (weights is None and not self._hyper.filters and self._controller_remembers()):
             self._verdict = evidence.verdict("worse", self._why_not_even_an_imitation())
         else:
             expected = evidence.logged if weights is None else float(weights @ returns)

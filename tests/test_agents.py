@@ -223,6 +223,7 @@ def test_gamma_is_the_discount_for_one_step():
             PhiBEQ(LQREnv(), **bad)
 
 
+@pytest.mark.slow
 def test_a_network_of_ones_own_solves_the_pendulum_and_travels(tmp_path):
     agent, env = PhiBEQ(gym.make("Pendulum-v1"), seed=0, network=Residual).learn(3000), gym.make("Pendulum-v1")
     assert evaluate(agent, env).mean > -250

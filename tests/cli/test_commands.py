@@ -155,6 +155,7 @@ def test_optuna_gets_the_objective_and_outlives_a_diverged_trial(call, tmp_path)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the task through /proc")
+@pytest.mark.slow
 def test_submitit_requeues_a_pre_empted_job_from_its_checkpoint(tmp_path, uninterrupted):
     arguments = ["-m", "hydra/launcher=submitit_local", *ONLINE, "checkpoint.every=700", "hydra.sweep.dir=sweep"]
     with subprocess.Popen([BIN / "ctrl-train", *arguments], cwd=tmp_path) as process:

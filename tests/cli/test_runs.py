@@ -115,6 +115,7 @@ def test_eval_records_a_video(call, tmp_path, monkeypatch):
     assert Image.open(tmp_path / "a.gif").n_frames == 10 and b"ftyp" in (tmp_path / "a.mp4").read_bytes()[:12]
 
 
+@pytest.mark.slow
 def test_a_reward_that_is_not_quadratic_gets_a_network_and_a_true_value(call, tank, tmp_path):
     call("ctrl-train", *TANK, "data.reward=in_band", "agent.beta=0.002", "steps=3000", "hydra.run.dir=out")
     agent, level, total = load(tmp_path / "out/agent.safetensors"), tank_frame(1000).y.to_numpy()[:, None], 0.0

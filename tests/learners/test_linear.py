@@ -36,7 +36,8 @@ def test_reference_gains(case):
 
 @pytest.mark.parametrize(
     ("sigma", "beta", "dt", "theta", "solver"),
-    [(*row, "policy_iteration") for row in FIXED_POINTS if row[2]] + [(*FIXED_POINTS[k], "sgd") for k in (3, 10)],
+    [(*row, "policy_iteration") for row in FIXED_POINTS if row[2]]
+    + [pytest.param(*FIXED_POINTS[k], "sgd", marks=pytest.mark.slow) for k in (3, 10)],
 )
 def test_the_raw_moment_reaches_the_fixed_points(sigma, beta, dt, theta, solver):
     env = LQREnv(sigma=sigma, dt=dt, discount_rate=beta)
@@ -189,6 +190,7 @@ def test_radial_features_solve_the_double_well(discrete):
     assert score > -3.6  # a grid solution scores -3.2 to -3.4, and no control -19
 
 
+@pytest.mark.slow
 def test_online_learning_finds_the_gain():
     env = LQREnv(A=-0.5, B=1, sigma=0.05, dt=0.05, duration=2)
     agent = PhiBEQ(env, head="linear", seed=0).learn(2000)

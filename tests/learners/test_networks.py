@@ -44,6 +44,7 @@ def test_a_fine_dt_stalls_q_learning_but_not_phibe():
         {"actor": True},
     ],
 )
+@pytest.mark.slow
 def test_the_other_paths_find_the_gain_at_a_moderate_dt(options):
     env = LQREnv(A=-0.5, B=1, dt=0.05)
     assert evaluate(fitted(env, steps=1500, **options), env, 2).errors["gain_error"] < 0.15
@@ -97,6 +98,7 @@ def test_a_wrapped_angle_is_not_drift():
     np.testing.assert_allclose(agent.value(STATES), (np.sin(angle) + np.pi * np.cos(angle)) / (1 + np.pi**2), atol=0.05)
 
 
+@pytest.mark.slow
 def test_an_actor_finds_a_peak_that_a_quadratic_misses():
     def reward(s, a):
         return np.exp(-8 * (a[:, 0] - 0.3) ** 2) + 0.7 * (a[:, 0] < -0.6)
@@ -126,6 +128,7 @@ def test_beyond_the_data_a_network_acts_as_at_its_edge():
 
 
 @pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.slow
 def test_noisy_sensors_at_a_fine_dt_are_handled_by_windows(discrete):
     def make(**more):
         return PendulumEnv(discrete, dt=0.002, sensor_noise=0.05, **more)

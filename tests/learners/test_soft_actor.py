@@ -66,6 +66,7 @@ def test_a_termination_soon_after_the_warm_up_brings_twins(tmp_path):
     assert len(load(tmp_path / "agent.safetensors")._progress.learner.critics) == 2 and agent.num_updates > 15
 
 
+@pytest.mark.slow
 def test_its_choices_are_in_physical_time():
     agents = [
         PhiBEQ(two_joints(dt), seed=0, learning_starts=round(20 / dt), hidden_sizes=[4]).learn(round(20.5 / dt))

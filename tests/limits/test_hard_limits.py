@@ -106,6 +106,7 @@ def test_a_place_can_be_read_back_from_its_action(place, last, rate, dt):
     assert limit.place(np.array([[last]]), dt, action) == pytest.approx(place, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_policy_that_is_learned_with_the_rate_beats_one_that_is_clipped():
     def cost(s, a):
         return -np.abs(s[:, 0])

@@ -46,6 +46,7 @@ def test_learning_sees_the_inputs_that_acting_saw(mode):
     assert sum(seen_rows) > 200
 
 
+@pytest.mark.slow
 def test_it_swings_up_without_the_velocity_and_every_way_of_acting_agrees(tmp_path):
     PhiBEQ(showing("Pendulum-v1", [0, 1]), seed=0, memory=True).learn(4500).save(tmp_path / "a")
     agent, env = load(tmp_path / "a"), Monitor(showing("Pendulum-v1", [0, 1]))
@@ -64,6 +65,7 @@ def test_it_swings_up_without_the_velocity_and_every_way_of_acting_agrees(tmp_pa
         np.testing.assert_allclose(exported[0], action, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_the_linear_head_comes_near_the_lqg_cost():
     assert 0.97 < lqg_ratio(0) < 1.1
 

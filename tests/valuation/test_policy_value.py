@@ -39,6 +39,7 @@ def test_a_random_policy_pays_for_its_noise():
 
 
 @pytest.mark.parametrize("trajectories", [False, True])
+@pytest.mark.slow
 def test_the_interval_covers_the_truth(trajectories):
     env, start = LQREnv(A=-1, B=1, sigma=0.2, dt=0.01, duration=1), np.array([[0.8]])
     truth, hits = env.problem().value(np.array([[0.3]]))(start)[0], 0
@@ -57,6 +58,7 @@ def test_blocks_keep_episodes_whole():
 
 
 @pytest.mark.parametrize("options", [{"basis": "rbf"}, {"head": "mlp", "steps": 5000, "resamples": 1}])
+@pytest.mark.slow
 def test_a_nonlinear_value_matches_monte_carlo(options):
     env, rng = DoubleWellEnv(discrete=True, dt=0.01, discount_rate=1), np.random.default_rng(0)
     start, shares = np.array([[-1.0], [0.0], [1.5]]), np.array([0.1, 0.1, 0.8])
@@ -101,6 +103,7 @@ def test_a_saturating_policy_is_valued_where_it_goes():
 
 
 @pytest.mark.parametrize("switched", [False, True])
+@pytest.mark.slow
 def test_a_thermostat_on_a_curved_plant_is_valued_where_it_goes(switched):
     # It reaches its set point in a small part of 1/β, so its value is tiny next to that of the log's states.
     actions = {"action_space": Discrete(2)} if switched else {"action_space": Box(0, 1)}

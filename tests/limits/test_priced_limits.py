@@ -34,9 +34,9 @@ class Fuel(gym.Wrapper):
 
 @pytest.mark.parametrize("form", ["q_network", "actor"])
 def test_it_earns_what_it_can_within_a_budget(form):
-    agent = PhiBEQ(Fuel(lag()), cost_limit=1.25, form=form, **SMALL).learn(5000)
+    agent = PhiBEQ(Fuel(lag()), cost_limit=1.25, form=form, **SMALL).learn(8000)
     score = evaluate(agent, Fuel(lag()))
-    assert score.cost <= 1.25 and score.mean > 1.3 and agent.logger.latest["rollout/total_cost"] > 50
+    assert score.cost <= 1.25 and score.mean > 1.3 and agent.logger.latest["rollout/total_cost"] > 100
     twin = copy.deepcopy(agent)
     assert twin._online.metrics() == agent._online.metrics() and twin.cost_limit == 1.25
     assert twin._progress.learner.hyper.prices.cost_price == agent.logger.latest["limits/cost_price"]

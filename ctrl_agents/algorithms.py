@@ -38,7 +38,9 @@ class PhiBEQ(Agent):
         assert options.diffusion
         flexible = options.basis not in ("polynomial", "custom")
         if hyper.windows:
-            return WindowTarget(hyper, units, shared=not (hyper.soft_actor or hyper.form == "cautious"))
+            return WindowTarget(
+                hyper, units, shared=not (hyper.soft_actor or hyper.episodic or hyper.form == "cautious")
+            )
         # A filter of a noisy reading is far quicker than Δt can resolve, so it takes a whole step and no derivative.
         if not options.takes_derivatives or (hyper.affine_model and hyper.memory):
             return FlowTarget(hyper, units, drift, options.diffusion, confine=flexible, paired=options.head == "linear")

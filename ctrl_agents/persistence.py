@@ -85,16 +85,24 @@ def _restored(
 
 def reduced(kind: type, state: dict[str, Any], env: AnyEnv | None, arguments: dict[str, Any]) -> tuple[Any, Any]:
     """What pickle and copy need. The arrays travel as bytes: torch and joblib would share or map them otherwise."""
-    plain, arrays = storage.pack(state)
-    return _rebuilt, (kind, plain, safetensors.numpy.save(arrays), env, arguments)
+    (plain, arrays), version = storage.pack(state), storage.VERSIONS["agent"]
+    return _rebuilt, (kind, plain, safetensors.numpy.save(arrays), env, arguments, None, version)
 
 
-def _rebuilt(kind: type[A], plain: Any, content: bytes, env: Any, arguments: dict[str, Any], running: Any = None) -> A:
+def _rebuilt(
+    kind: type[A],
+    plain: Any,
+    content: bytes,
+    env: Any,
+    arguments: dict[str, Any],
+    running: Any = None,
+    version: int = 3,
+) -> A:
     """A subclass's own constructor is not run again, as with any pickle. One of version 2 brings `running` apart."""
     arrays = safetensors.numpy.load(content)
     init = next(vars(base)["__init__"] for base in kind.__mro__ if base.__module__ == "ctrl_agents.agent")
     state = storage.unpack(plain, lambda name: arrays[name].copy())
-    state = upgraded("agent", 2, {**state, "running": running}) if running else state
+    state = upgraded("agent", 2, {**state, "running": running}) if running else upgraded("agent", version, state)
     return _restored(kind, init, state, env, arguments)
 
 

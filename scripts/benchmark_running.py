@@ -221,7 +221,7 @@ def robots() -> None:
 
 
 def harm() -> None:
-    """logs that support little, each on a seed of its own"""
+    """logs that support little, each on a seed of its own; a policy that is refused is run all the same"""
     kinds: dict[str, dict[str, Any]] = {
         "no dither": {"dither": 0.0},
         "5 episodes": {"episodes": 5},
@@ -232,11 +232,12 @@ def harm() -> None:
     cases = {f"{name}, {kind}": partial(one_system, name, **each) for name in names for kind, each in kinds.items()}
     cases["A valve that does nothing"] = partial(one_system, "StuckValve")
     cases["The same, 5 episodes"] = partial(one_system, "StuckValve", episodes=5)
-    heading("Log", "Outcome", "Cost over the controller's", "True return in the interval", seeds=range(len(cases)))
-    runs = in_parallel(called, [(partial(case, seed=seed),) for seed, case in enumerate(cases.values())])
-    for label, run in zip(cases, runs, strict=True):
-        measured = (column([run], "ratio"), "yes" if run["covered"] else "no") if "ratio" in run else ("", "")
-        row(label, run["outcome"], *measured)
+    seeds = range(100, 100 + len(cases))  # the rules were chosen on others
+    heading("Log", "Outcome", "Cost over the controller's", "True return in the interval", seeds=seeds)
+    jobs = [(partial(case, seed=seed, force=True),) for seed, case in zip(seeds, cases.values(), strict=True)]
+    for label, run in zip(cases, in_parallel(called, jobs), strict=True):
+        outcome = "refused" if run["outcome"] == "worse" else run["outcome"]
+        row(label, outcome, column([run], "ratio"), "yes" if run["covered"] else "no")
 
 
 def switches() -> None:

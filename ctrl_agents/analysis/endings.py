@@ -25,13 +25,18 @@ def endings(data: Transitions) -> Endings:
     )
 
 
+def can_earn(data: Transitions) -> bool:
+    """Whether a better policy than the data's could make going on pay."""
+    return bool(np.quantile(data.reward_rate[~data.terminated], 0.9) > 0)
+
+
 def warn_if_ending_pays(data: Transitions, beta: float) -> None:
     """Unless that is plainly the aim: the last step earns a prize, or every step costs the same."""
     lump, rate, _ = endings(data)
     if rate / beta >= min(lump, 0.0):
         return
     last, live = data.reward_rate[data.terminated], data.reward_rate[~data.terminated]
-    if np.quantile(live, 0.9) > 0:  # a better policy than the data's can make going on pay
+    if can_earn(data):
         return
     if np.median(last) > live.max() or (np.ptp(live) <= 1e-6 * abs(rate) and np.median(last) >= 1.000001 * rate):
         return

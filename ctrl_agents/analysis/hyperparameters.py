@@ -31,7 +31,9 @@ class Hyperparameters:
     time_scale: float  # that of the quickest state, with no limits applied
     form: str = "q_network"
     soft_actor: bool = False
-    charges_endings: bool = False  # whether the actor also weighs what a termination forfeits beyond the horizon
+    episodic: bool = False  # whether a Q-network has the rules for episodes that terminate
+    first_beta: float | None = None  # where `beta` may fall as a run goes; the units of value rest on this one
+    critic_outputs: int = 1  # of the soft actor's; some stored agents have a spare one
     windows: bool = False  # whether a step of length τ is read from the trajectories
     exact_flow: bool = False  # whether an affine drift is freed of its error in Δt
     affine_model: bool = False  # whether an affine fit stands in for rows that are noisy or filtered

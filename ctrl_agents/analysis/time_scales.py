@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from ctrl_agents.analysis.scaling import SAMPLE, Rows, Scaling
-from ctrl_agents.data.trajectories import time_to_move
+from ctrl_agents.data.trajectories import spread_rows, time_to_move
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.maths.regression import monomial_table, monomials, whitener
 from ctrl_envs.actions import ActionSpace
@@ -36,8 +36,15 @@ def quickest_time(data: Transitions, sample: Rows, scaling: Scaling) -> float:
 
 
 def typical_time(data: Transitions) -> float:
-    """Where there are contacts, the quickest state is a poor guide: some joint is always being struck."""
-    return float(np.median(along_trajectories(data, TYPICAL_STRIDE)))
+    """Where there are contacts, the quickest state is a poor guide: some joint is always being struck.
+
+    A reading that mostly rests at one value, as a contact force does, has no time scale.
+    """
+    sample = data.obs[spread_rows(len(data), 2000)]
+    moves = (sample == np.median(sample, axis=0)).mean(axis=0) < 0.5
+    own = moves if moves.any() else ~moves
+    readings = data.obs[:, own], data.next_obs[:, own], float(np.mean(data.dt)), data.links, data.noise[own]
+    return float(np.median(time_to_move(*readings, TYPICAL_STRIDE)))
 
 
 def require_same_unit(data: Transitions, time_scale: float, dt: float, space: ActionSpace) -> None:

@@ -44,8 +44,16 @@ def _agent_to_3(state: State) -> None:
             hyper["observer"]["assigned"] = True
 
 
+def _agent_to_4(state: State) -> None:
+    """A soft actor's twin critics had a second output. It stays, unused, and so does the horizon."""
+    state["scout"] = None
+    if hyper := state["plan"]:
+        hyper["critic_outputs"] = 2 if hyper.pop("charges_endings", False) and hyper["twin_q"] else 1
+        state["trainer"]["inherited"] = 0
+
+
 # For each format, the step from each version to the next. One that only gained optional keys needs none.
-STEPS: dict[str, dict[int, Callable[[State], None]]] = {"agent": {1: _agent_to_2, 2: _agent_to_3}}
+STEPS: dict[str, dict[int, Callable[[State], None]]] = {"agent": {1: _agent_to_2, 2: _agent_to_3, 3: _agent_to_4}}
 
 
 def upgraded(kind: str, version: int, state: State) -> State:

@@ -1,9 +1,20 @@
 """Returns and lengths of the episodes that an agent has observed."""
 
 from collections import deque
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+RECENT, FEWEST = 10, 2  # episodes
+
+
+class Course(NamedTuple):
+    """A straight line through the reward rate of recent episodes, which is 0 from a termination to the time limit."""
+
+    first_rate: float
+    last_rate: float
+    duration: float  # of the episode that a random moment lies in
+    terminates: bool
 
 
 class Episodes:
@@ -13,11 +24,19 @@ class Episodes:
         self._running: dict[int, tuple[float, int]] = {}
         self._finished: deque[tuple[float, int]] = deque(maxlen=100)
         self.longest_truncated = 0  # in steps
+        self.count = 0  # of those that have ended
+        self.has_terminated = False
+        self._moments: dict[int, float] = {}  # the sum of each reward times its step's number
+        self._recent: deque[tuple[float, int, float]] = deque(maxlen=RECENT)
 
     def add(self, copy: int, reward: float, terminated: bool, truncated: bool) -> None:
         total, length = self._running.get(copy, (0.0, 0))
         self._running[copy] = total + reward, length + 1
+        self._moments[copy] = self._moments.get(copy, 0.0) + reward * (length + 0.5)
         if terminated or truncated:
+            self._recent.append((*self._running[copy], self._moments.pop(copy)))
+            self.has_terminated |= bool(terminated)
+            self.count += 1
             self._finished.append(self._running.pop(copy))
         if truncated:
             self.longest_truncated = max(self.longest_truncated, length + 1)
@@ -25,13 +44,16 @@ class Episodes:
     def abandon(self) -> None:
         """Forget the episodes under way."""
         self._running.clear()
+        self._moments.clear()
 
-    def outlook(self, dt: float) -> tuple[float, float]:
-        """The mean reward rate, and the mean time from a moment to the end of its episode."""
-        if not self._finished:
-            return 0.0, 0.0
-        total, time = np.transpose(self._finished) * [[1.0], [dt]]
-        return float(total.sum() / time.sum()), float(time @ time / (2 * time.sum()))
+    def course(self, dt: float, step_limit: float | None) -> Course | None:
+        if len(self._recent) < FEWEST:
+            return None
+        total, steps, moment = np.transpose(self._recent)
+        limit = self.longest_truncated or step_limit or 2 * steps.max()
+        mean, fall = total.mean() / limit, 6 * (total * limit / 2 - moment).mean() / limit**2
+        length = float(steps @ steps / steps.sum())
+        return Course(float(mean + fall) / dt, float(mean - fall) / dt, length * dt, self.has_terminated)
 
     def metrics(self) -> dict[str, float]:
         if not self._finished:
@@ -41,9 +63,18 @@ class Episodes:
 
     def state(self) -> dict[str, Any]:
         running = [[copy, *so_far] for copy, so_far in self._running.items()]
-        return {"running": running, "finished": list(self._finished), "truncated": self.longest_truncated}
+        course = {
+            "moments": list(self._moments.items()),
+            "recent": list(self._recent),
+            "count": self.count,
+            "terminated": self.has_terminated,
+        }
+        return {"running": running, "finished": list(self._finished), "truncated": self.longest_truncated, **course}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._running = {copy: (total, length) for copy, total, length in state["running"]}
         self._finished.extend((total, length) for total, length in state["finished"])
         self.longest_truncated = state["truncated"]
+        self._moments, self.count = dict(state.get("moments", [])), state.get("count", 0)
+        self.has_terminated = state.get("terminated", False)
+        self._recent.extend(map(tuple, state.get("recent", [])))

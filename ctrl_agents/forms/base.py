@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from ctrl_agents.analysis import time_scales
-from ctrl_agents.analysis.endings import endings
+from ctrl_agents.analysis.endings import can_earn, endings
 from ctrl_agents.analysis.filters import require_trajectories
 from ctrl_agents.analysis.hyperparameters import HORIZON, Hyperparameters
 from ctrl_agents.analysis.scaling import Scaling
@@ -53,10 +53,6 @@ class Form:
     def learner(self, spec: LearnerSpec, layout: dict[str, Any]) -> Learner:
         raise NotImplementedError
 
-    def revised(self, hyper: Hyperparameters, updates: int, data: Callable[[], Transitions]) -> Hyperparameters | None:
-        """Online: others to begin again with, if the buffer has come to contradict the warm-up."""
-        return None
-
 
 def with_last_action(bank: FilterBank | None, data: Transitions, brief: Brief) -> FilterBank | RateLimit | None:
     """The learner's whole memory. An episode begins from the middle online, and after a fit from the log's mean."""
@@ -77,17 +73,24 @@ def scaling_of(data: Transitions, sample: Transitions, space: ActionSpace) -> Sc
     return scaling
 
 
+def leave_out_penalties(scaling: Scaling, data: Transitions) -> None:
+    """Random play crashes often, and in the unit of value the penalty would drown all other reward."""
+    if endings(data).is_penalty:
+        live = data.reward_rate[~data.terminated]
+        scaling.rate_mean, scaling.rate_scale = float(live.mean()), float(np.sqrt(np.mean(live**2)))
+
+
 def quickest_time(data: Transitions, sample: Transitions, scaling: Scaling, memory: object) -> float:
     if memory:  # positions alone move more slowly than the state behind them
         return float(time_scales.along_trajectories(data, time_scales.STRIDE).min()) / 2
     return time_scales.quickest_time(data, scaling.rows(sample), scaling)
 
 
-def horizon(data: Transitions, stride: float, longest: float) -> float:
+def horizon(data: Transitions, stride: float, longest: float, fewest_strides: int = SHORTEST_HORIZON) -> float:
     """The default 1/β: a hundred strides, but at most about `longest`, and short enough that a crash never pays."""
-    time = min(HORIZON * stride, max(longest, SHORTEST_HORIZON * stride))
+    time = min(HORIZON * stride, max(longest, fewest_strides * stride))
     lump, rate, is_penalty = endings(data)
-    if is_penalty and rate * time < lump < 0:
+    if is_penalty and rate * time < lump < 0 and not can_earn(data):
         return max(0.5 * lump / rate, 5 * stride)
     return time
 

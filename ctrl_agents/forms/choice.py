@@ -46,6 +46,9 @@ def needs_caution(data: Transitions, brief: Brief) -> bool:
 
 
 def _needs_an_actor(data: Transitions, brief: Brief) -> bool:
-    """Online, a Q that is quadratic in several actions is right only for a linear-quadratic problem."""
-    several = isinstance(brief.space, Box) and brief.space.low.size > 1
-    return several and can_be_soft(data, brief) and not is_clearly_linear_quadratic(data)
+    """Online, a Q that is quadratic in several actions is right only for a linear-quadratic problem.
+
+    In one action it serves unless episodes terminate: the boundary then puts a cliff into Q.
+    """
+    is_bent = isinstance(brief.space, Box) and (brief.space.low.size > 1 or bool(data.terminated.any()))
+    return is_bent and can_be_soft(data, brief) and not is_clearly_linear_quadratic(data)

@@ -6,7 +6,7 @@ from ctrl_agents.analysis import time_scales
 from ctrl_agents.analysis.hyperparameters import LONGEST_STRIDE, Hyperparameters
 from ctrl_agents.analysis.scaling import Scaling
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.forms.base import WARM_UP_STRIDES, Brief, horizon, quickest_time, stride_of
+from ctrl_agents.forms.base import SHORTEST_HORIZON, WARM_UP_STRIDES, Brief, horizon, quickest_time, stride_of
 from ctrl_agents.memory.filter_bank import FilterBank
 from ctrl_agents.memory.rate_limit import RateLimit
 
@@ -22,11 +22,15 @@ def common(
     memory: FilterBank | RateLimit | None,
     brief: Brief,
     softness: float,
+    horizons_per_episode: int = HORIZONS_PER_EPISODE,
+    fewest_strides: int = SHORTEST_HORIZON,
 ) -> Hyperparameters:
     """For clean readings of the whole state. `softness` is the softmax's λ over the reward's spread."""
     options, dt = brief.options, scaling.dt
     quickest = quickest_time(data, sample, scaling, memory)
-    beta = options.beta or 1 / horizon(data, max(quickest, dt), (brief.duration or np.inf) / HORIZONS_PER_EPISODE)
+    beta = options.beta or 1 / horizon(
+        data, max(quickest, dt), (brief.duration or np.inf) / horizons_per_episode, fewest_strides
+    )
     stride = stride_of(min(quickest, LONGEST_STRIDE / beta), dt)
     return Hyperparameters(
         scaling=scaling,

@@ -3,13 +3,15 @@
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 
 from ctrl_agents.analysis.filters import filter_bank
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.analysis.scaling import SAMPLE
+from ctrl_agents.core.options import shaping_q
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.forms import greedy
-from ctrl_agents.forms.base import Brief, Form, scaling_of, with_last_action
+from ctrl_agents.forms import episodic, greedy
+from ctrl_agents.forms.base import Brief, Form, leave_out_penalties, scaling_of, with_last_action
 from ctrl_agents.learners.base import Learner, LearnerSpec
 from ctrl_agents.learners.networks.conservative import ConservativeQNetwork
 from ctrl_agents.learners.networks.q_network import FastQNetwork
@@ -31,11 +33,29 @@ class QNetwork(Form):
         scaling = scaling_of(data, sample, brief.space)
         if bank:
             scaling.shrink(np.flatnonzero(bank.past_actions), PAST_ACTIONS)
-        hyper = greedy.common(data, sample, scaling, memory, brief, SOFTNESS)
-        hyper.form, hyper.windows = self.name, greedy.is_unclean(data, memory, brief)
+        is_unclean = greedy.is_unclean(data, memory, brief)
+        is_episodic = not is_unclean and _is_episodic(data, brief)
+        rules = (episodic.HORIZONS_PER_EPISODE, episodic.FEWEST_STRIDES) if is_episodic else ()
+        hyper = greedy.common(data, sample, scaling, memory, brief, SOFTNESS, *rules)
+        hyper.form, hyper.windows, hyper.episodic = self.name, is_unclean or is_episodic, is_episodic
         if not (brief.online or hyper.windows or options.takes_derivatives):
             hyper.activation = "hardswish"  # it speeds up a fit, but derivatives and noisy sensors need a smoother one
+        if brief.online and not options.beta:
+            hyper.first_beta = hyper.beta
+        if is_episodic:
+            leave_out_penalties(scaling, data)
+            hyper.update_interval = max(scaling.dt, hyper.stride / episodic.UPDATES_PER_STRIDE)
         return greedy.settle_step(hyper, data, brief)
 
+    def defaults(self, hyper: Hyperparameters) -> dict[str, Any]:
+        return episodic.DEFAULTS if hyper.episodic else {}
+
     def learner(self, spec: LearnerSpec, layout: dict[str, Any]) -> Learner:
+        if spec.hyper.episodic:
+            return episodic.EpisodicQNetwork(spec)
         return ConservativeQNetwork(spec) if spec.options.conservative else FastQNetwork(spec)
+
+
+def _is_episodic(data: Transitions, brief: Brief) -> bool:
+    is_free = not (brief.own_learner or isinstance(brief.space, Box) or shaping_q(brief.given))
+    return brief.online and is_free and bool(data.terminated.any()) and data.links.are_trajectories

@@ -23,8 +23,10 @@ class MLP(nn.Module):
 
     Weights are stored along their longer side: a thin layer multiplies several times faster that way. They are
     drawn from `rng`, so that torch's global random state stays as it is. Without LayerNorm, the hidden ones are
-    multiplied by `gain`.
+    multiplied by `gain`. The last layer's outputs are multiplied by the fixed matrix `mixing`, if there is one.
     """
+
+    mixing: Tensor | None
 
     def __init__(
         self,
@@ -34,8 +36,10 @@ class MLP(nn.Module):
         activation: str,
         normalised: bool = False,
         gain: float = 1.0,
+        mixing: Tensor | None = None,
     ) -> None:
         super().__init__()
+        self.register_buffer("mixing", mixing)
         self.sizes, self.activation, self.normalised, self.layers = list(sizes), activation, normalised, nn.ModuleList()
         for k, (a, b) in enumerate(pairwise(sizes), 2):
             bound, is_last = math.sqrt((1 if normalised else 3) / a), k == len(sizes)
@@ -58,14 +62,19 @@ class MLP(nn.Module):
         ]
 
     def forward(self, x: Tensor) -> Tensor:
-        return _forward(self.arranged(list(self.parameters())), ACTIVATIONS[self.activation], x)
+        return _forward(self.arranged(list(self.parameters())), ACTIVATIONS[self.activation], x, self.mixing)
 
 
-def _forward(layers: list[list[Tensor]], activation: Activation, x: Tensor) -> Tensor:
+def _forward(layers: list[list[Tensor]], activation: Activation, x: Tensor, mixing: Tensor | None) -> Tensor:
     for weight, bias, *norm in layers[:-1]:
         x = torch.addmm(bias, x, weight)
         x = layer_norm(x, bias.shape, norm[0], norm[1]).relu_() if norm else activation(x)
-    return torch.addmm(layers[-1][1], x, layers[-1][0])
+    return _last(layers[-1], x, mixing)
+
+
+def _last(layer: list[Tensor], x: Tensor, mixing: Tensor | None) -> Tensor:
+    out = torch.addmm(layer[1], x, layer[0])
+    return out if mixing is None else out @ mixing
 
 
 class FastMLP(Network):
@@ -79,6 +88,7 @@ class FastMLP(Network):
         self._gradient = torch.zeros_like(self.flat)
         self._gradients = module.arranged(self.views(self._gradient))
         self._activation, self._kernels = ACTIVATIONS[module.activation], kernels(self.flat.device)
+        self._mixing = module.mixing
         self._transposed = [layer[0].T for layer in self.layers]
         self._arrays = [[each.numpy() for each in layer] for layer in self.layers] if self.flat.is_cpu else []
 
@@ -87,10 +97,10 @@ class FastMLP(Network):
         return FastMLP, (self.module,)
 
     def take_buffers(self, source: Network) -> None:
-        """It has none."""
+        """It has none that changes."""
 
     def __call__(self, x: Tensor) -> Tensor:
-        return _forward(self.layers, self._activation, x)
+        return _forward(self.layers, self._activation, x, self._mixing)
 
     def of_array(self, x: Array) -> Array:
         """For a few rows NumPy, on the same memory, has far less overhead."""
@@ -107,7 +117,8 @@ class FastMLP(Network):
             else:
                 x *= self._activation.gate(x)
         weight, bias = self._arrays[-1]
-        return x.dot(weight) + bias
+        out = x.dot(weight) + bias
+        return out if self._mixing is None else out.dot(self._mixing.numpy())
 
     def record(self, x: Tensor) -> tuple[Tensor, Any]:
         inputs, kept = [x], []
@@ -121,7 +132,7 @@ class FastMLP(Network):
                 x, remembered = self._activation.record(z)
                 inputs.append(x)
                 kept.append((remembered, []))
-        return torch.addmm(self.layers[-1][1], x, self.layers[-1][0]), (inputs, kept)
+        return _last(self.layers[-1], x, self._mixing), (inputs, kept)
 
     def _before_activation(self, k: int, tape: Any, gradient: Tensor, learning: bool) -> Tensor:
         """From the gradient in layer k + 1's sums to that in layer k's."""
@@ -137,7 +148,11 @@ class FastMLP(Network):
             self._gradients[k][3].copy_(shift)
         return gradient
 
+    def _unmixed(self, gradient: Tensor) -> Tensor:
+        return gradient if self._mixing is None else gradient @ self._mixing.T
+
     def backward(self, tape: Any, gradient: Tensor) -> Tensor:
+        gradient = self._unmixed(gradient)
         for k in range(len(self.layers) - 1, -1, -1):
             torch.mm(tape[0][k].T, gradient, out=self._gradients[k][0])
             torch.sum(gradient, dim=0, out=self._gradients[k][1])
@@ -146,6 +161,7 @@ class FastMLP(Network):
         return self._gradient
 
     def input_gradient(self, tape: Any, gradient: Tensor) -> Tensor:
+        gradient = self._unmixed(gradient)
         for k in range(len(self.layers) - 2, -1, -1):
             gradient = self._before_activation(k, tape, gradient, False)
         return gradient @ self._transposed[0]

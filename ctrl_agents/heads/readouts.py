@@ -44,6 +44,11 @@ class Standardise(nn.Module):
         return twin
 
 
+class Mean(nn.ModuleList):
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.stack([module(x) for module in self]).mean(dim=0)
+
+
 class Squash(nn.Module):
     """Maps an actor's first outputs into the box [low, high]. A unit of output moves it by at most `slope`."""
 

@@ -144,8 +144,11 @@ class Learner:
         """Take note of rows that are about to be trained on."""
         self.hyper.scaling.widen(rows)
 
-    def observe_episodes(self, reward_rate: float, time_left: float) -> None:
-        """Take note of recent play: its mean reward rate, and the mean time from a moment to its episode's end."""
+    def discount_at(self, beta: float) -> None:
+        """From now on. Only a learner with a `first_beta` is asked to."""
+        self.hyper.beta = beta
+        if self.target.kappa:
+            self.target.set_kappa()
 
     def with_goals(self, rows: Batch) -> Batch:
         """The rows of the next few updates, with whatever can be computed for all of them at once."""

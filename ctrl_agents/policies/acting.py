@@ -12,6 +12,7 @@ from ctrl_agents.core.spaces import env_actions
 from ctrl_agents.data.recorder import Step
 from ctrl_agents.data.step_info import mask_rows, masks_in, within_masks
 from ctrl_agents.errors import DataWarning
+from ctrl_agents.learners.base import Learner
 from ctrl_agents.memory.base import Memory
 from ctrl_agents.memory.rate_limit import RateLimit
 from ctrl_agents.policies.exploration import Explorer
@@ -92,11 +93,12 @@ class Acting:
         else:
             explorer, learner = self._explorer, self._progress.learner
             explorer.dt = self._dt
-            action = (
-                self._explore(explorer, inputs, allowed, learner.hyper.stride)
-                if learner
-                else explorer.wander(len(rows))
-            )
+            if scout := self._playing_scout:
+                action = self._scouted(explorer, inputs, scout)
+            elif learner:
+                action = self._explore(explorer, inputs, allowed, learner.hyper.stride)
+            else:
+                action = explorer.wander(len(rows))
         action = self._within_limits(action, self._state, allowed, self._playing)
         self._held = action.copy()
         return action[0] if single else action
@@ -185,6 +187,24 @@ class Acting:
             return explorer.perturb(self._q.greedy(inputs, allowed), share, stride, scaling.action_scale)
         drawn = learner.sample_rows(learner.inputs(inputs), explorer.held_noise(len(inputs), stride))
         return explorer.with_bursts(scaling.user_action(drawn), share, stride)
+
+    @property
+    def _playing_scout(self) -> Learner | None:
+        scout = self._progress.scout
+        is_due = scout and scout.spells.is_scouts and self._progress.trained().options.exploration != 0
+        return scout.trainer.learner if scout and is_due else None
+
+    def _scouted(self, explorer: Explorer, inputs: Array, scout: Learner) -> Array:
+        obs, stride = scout.inputs(inputs), scout.hyper.stride
+        drawn = (
+            scout.sample_rows(obs, explorer.held_noise(len(obs), stride)) if scout.explores else scout.greedy_rows(obs)
+        )
+        action = scout.hyper.scaling.user_action(drawn)
+        return (
+            action
+            if scout.explores
+            else explorer.perturb(action, self.exploration_rate, stride, scout.hyper.scaling.action_scale)
+        )
 
     def copy_of(self, obs: Any) -> Array | None:
         """The rows that `obs` held when it was last acted on, if it was."""

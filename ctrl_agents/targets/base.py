@@ -35,6 +35,11 @@ class Target:
     def __init__(self, hyper: Hyperparameters, units: Units) -> None:
         self.hyper, self.units = hyper, units
 
+    def set_kappa(self) -> None:
+        """For a step of length τ."""
+        self.kappa = self.hyper.beta + 1 / self.hyper.tau
+        self.span = 1 / self.kappa
+
     def usable(self, data: Transitions) -> Array:
         """The positions of the rows that a batch can be made from."""
         return np.arange(len(data))

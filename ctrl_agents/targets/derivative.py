@@ -47,8 +47,7 @@ class DerivativeTarget(Target):
         damped: bool,
     ) -> None:
         super().__init__(hyper, units)
-        self.kappa = hyper.beta + 1 / hyper.tau
-        self.span = 1 / self.kappa
+        self.set_kappa()
         self._derivatives, self._diffuses = derivatives, diffusion != "none"
         self._damped = damped and diffusion != "raw"
         has_use = self._diffuses or damped or isinstance(drift, AffineDrift)

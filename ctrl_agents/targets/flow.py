@@ -31,8 +31,7 @@ class FlowTarget(Target):
         self, hyper: Hyperparameters, units: Units, drift: Drift, diffusion: str, *, confine: bool, paired: bool
     ) -> None:
         super().__init__(hyper, units)
-        self.kappa = hyper.beta + 1 / hyper.tau
-        self.span = 1 / self.kappa
+        self.set_kappa()
         self._drift, self._events, self._confine = drift, Events(hyper), confine
         centered = AlongFlow(hyper, drift, self._events, BOTH_SIGNS if paired else ONE_SIGN)
         noiseless = AlongFlow(hyper, drift, self._events, [0.0])

@@ -27,18 +27,21 @@ class WindowTarget(Target):
 
     def __init__(self, hyper: Hyperparameters, units: Units, *, shared: bool) -> None:
         super().__init__(hyper, units)
-        self.kappa = hyper.beta + 1 / hyper.tau
-        self.span = 1 / self.kappa
+        self.set_kappa()
         self._shared = shared
 
     def last_rows(self, data: Transitions, index: Array) -> Array:
         return list(window_steps(data.links, data.dt, index, self.hyper.tau))[-1][0]
 
+    def rates(self, data: Transitions, path: Array) -> Array:
+        """The reward rate along each window."""
+        return data.reward_rate[path]
+
     def prepare(self, data: Transitions, index: Array, rows: Rows) -> Batch:
         scaling, beta = self.hyper.scaling, self.hyper.beta
         path, spent = map(np.array, zip(*window_steps(data.links, data.dt, index, self.hyper.tau), strict=True))
         elapsed, last = spent.cumsum(axis=0), path[-1]
-        earned = (np.exp(-beta * (elapsed - spent)) * spent * data.reward_rate[path]).sum(axis=0)
+        earned = (np.exp(-beta * (elapsed - spent)) * spent * self.rates(data, path)).sum(axis=0)
         discount = np.exp(-beta * elapsed[-1]) * ~data.terminated[last]
         end = data.next_obs[last]
         if (noise := self.hyper.sensor_noise) is not None:  # or each backup would add it to the diffusion

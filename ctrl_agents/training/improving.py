@@ -160,7 +160,7 @@ class Improvement:
         """A stage at each price on doubt. With a `reach`, the actor is held near the one that it begins as."""
         learner, scaling = self._learner, self._hyper.scaling
         imagination = Imagination(learner, paths, self._rng)
-        learner.allow_values_down_to(self._inputs.reward_rate.min() - 10 * PRICES[0] * scaling.rate_scale)
+        learner.allow_rates(self._inputs.reward_rate.min() - 10 * PRICES[0] * scaling.rate_scale)
 
         def update(batch: Batch, rate: float) -> None:
             learner.criticise(batch, rate, twins=True)

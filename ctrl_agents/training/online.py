@@ -10,22 +10,26 @@ from typing import Any
 import numpy as np
 
 from ctrl_agents.analysis.endings import warn_if_ending_pays
+from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.recorder import Recorder
 from ctrl_agents.data.sensor_noise import jitter
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DataWarning, DivergenceError
-from ctrl_agents.forms.choice import FORMS
+from ctrl_agents.learners.base import Learner
 from ctrl_agents.learners.linear.learner import LinearLearner
 from ctrl_agents.learners.linear.solver import solve
 from ctrl_agents.limits.watch import Watch
 from ctrl_agents.memory.replay import FilteredReplay
 from ctrl_agents.training.builder import Builder
+from ctrl_agents.training.horizon import adapted
 from ctrl_agents.training.progress import Learned, Progress
+from ctrl_agents.training.scout import Scout, Spells
 from ctrl_agents.training.trainer import Trainer
 
 SOLVE_EVERY, FIRST_SOLVE = 200, 2000  # rows; the second where no rows of the fit were kept
 FOLLOWING, RECENT = 1000, 10  # the updates in which a policy follows a change of its prices; episodes
+EARLY_UPDATES = 5000  # until then, little is lost by beginning again
 LEAST_RUN, STRIDES_PER_COPY = 4, 12  # each copy of a vector env must play so many steps, and so many strides
 LONGEST_WAIT = 5000  # rows, and at most an episode, for the state to move by more than its sensors' noise
 
@@ -73,6 +77,10 @@ class OnlineLearning:
             self._filtered = FilteredReplay(bank)
         return hyper.priced(self._filtered.view(self._buffer))
 
+    def _scouts_inputs(self) -> Transitions:
+        assert self._progress.scout
+        return self._progress.scout.seen(self.inputs())
+
     def update(self) -> int:
         """Take the updates that are due. Returns how many."""
         self.require_possible()
@@ -80,22 +88,34 @@ class OnlineLearning:
         fresh_time = schedule.take_fresh_time()
         if len(self._buffer) < schedule.rows_needed or not (trainer := progress.trainer or self._end_warm_up()):
             return 0
-        trainer = self._revised(trainer)
-        if trainer is not progress.trainer or progress.check:  # a check holds for the controller as it was
+        if progress.check:  # it holds for the controller as it was
             progress.adopt(Learned(trainer))
+        trainer = self._reconsidered(trainer)
         learner = trainer.learner
         if 0 <= schedule.hidden_state_test_at <= schedule.timesteps:
             self._test_for_hidden_state()
         if isinstance(learner, LinearLearner) and learner.options.fits_by_policy_iteration and schedule.offline_steps:
             return self._solve_again(trainer, learner)
         due = schedule.updates_due(fresh_time, learner.options.update_interval or learner.hyper.update_interval)
+        newest = (self._buffer.added - 1) % self._buffer.capacity
         with progress.failing_on_divergence():
             for _ in range(due):
                 if trainer.updates >= trainer.next_analysis:
-                    learner.observe_episodes(*self._episodes.outlook(learner.hyper.scaling.dt))
+                    self._adapt_horizon(learner)
                     self._adapt_prices(trainer)
-                trainer.online(self.inputs, (self._buffer.added - 1) % self._buffer.capacity)
+                trainer.online(self.inputs, newest)
+                if (scout := progress.scout) and scout.spells.is_scouts:
+                    scout.trainer.online(self._scouts_inputs, newest)
         return due
+
+    def _adapt_horizon(self, learner: Learner) -> None:
+        hyper = learner.hyper
+        if hyper.first_beta and (course := self._episodes.course(hyper.scaling.dt, self._step_limit)):
+            horizon = adapted(
+                1 / hyper.beta, 1 / hyper.first_beta, course, hyper.scaling.rate_mean, Trainer.ANALYSE_EVERY
+            )
+            if horizon != 1 / hyper.beta:
+                learner.discount_at(1 / horizon)
 
     def _adapt_prices(self, trainer: Trainer) -> None:
         """From the episodes that have ended since the last time, unless they were mostly random."""
@@ -108,24 +128,47 @@ class OnlineLearning:
         data, schedule, copies = self._buffer.view(), self._progress.schedule, self._recorder.copies
         if copies > 1 and not schedule.warmed_up(len(data), LEAST_RUN * copies, self._buffer.capacity):
             return None
-        builder, dt = self._builder.for_data(data, online=True), float(np.mean(data.dt))
-        steps = self._episodes.longest_truncated or self._step_limit
-        hyper = builder.choose(data, online=True, duration=steps and steps * dt)
+        (builder, hyper), dt, steps = self._choose(data), float(np.mean(data.dt)), self._episode_steps
         needed = max(hyper.warm_up, copies * STRIDES_PER_COPY * hyper.stride) / dt
         if not hyper.soft_actor and not data.noise.any() and jitter(data.obs, data.next_obs, data.links).any():
             needed = max(needed, min(steps or LONGEST_WAIT / 5, LONGEST_WAIT))
         if builder.options.learning_starts or schedule.warmed_up(len(data), needed, self._buffer.capacity):
-            warn_if_ending_pays(data, hyper.beta)
-            return builder.start(hyper, hyper.remembered(data))
+            trainer = self._begin(builder, hyper, data)
+            scout = Scout.beside(trainer, builder, data, Spells(self._buffer.added, self._episodes.count))
+            self._progress.adopt(Learned(trainer, scout=scout))
+            return trainer
         return None
 
-    def _revised(self, trainer: Trainer) -> Trainer:
-        learner = trainer.learner
-        if not (hyper := FORMS[learner.hyper.form].revised(learner.hyper, trainer.updates, self._buffer.view)):
+    @property
+    def _episode_steps(self) -> float | None:
+        return self._episodes.longest_truncated or self._step_limit
+
+    def _choose(self, data: Transitions) -> tuple[Builder, Hyperparameters]:
+        builder, steps = self._builder.for_data(data, online=True), self._episode_steps
+        return builder, builder.choose(data, online=True, duration=steps and steps * float(np.mean(data.dt)))
+
+    def _begin(self, builder: Builder, hyper: Hyperparameters, data: Transitions) -> Trainer:
+        warn_if_ending_pays(data, hyper.beta)
+        self._progress.schedule.awaits_ending = hyper.form != "linear" and not data.terminated.any()
+        return builder.start(hyper, hyper.remembered(data))
+
+    def _reconsidered(self, trainer: Trainer) -> Trainer:
+        """Begin again on the whole buffer, if it shows what the warm-up missed while there is still little to lose."""
+        progress, schedule, buffer = self._progress, self._progress.schedule, self._buffer
+        scout, is_news = progress.scout, False
+        if scout and scout.is_spell_over(buffer.added, self._episodes.count, self._recorder.copies):
+            had_found = scout.spells.has_found
+            scout.end_spell(buffer.view(), buffer.added, self._episodes.count)
+            is_news = scout.spells.has_found and not had_found
+            progress.adopt(Learned(trainer, scout=scout if scout.is_needed else None))
+        elif schedule.awaits_ending and trainer.updates <= EARLY_UPDATES and not (scout or schedule.offline_steps):
+            is_news = self._episodes.has_terminated
+        if not is_news:
             return trainer
-        warn_if_ending_pays(self._buffer.view(), hyper.beta)
-        fresh = self._builder.start(hyper, self.inputs(), learner.options)
-        fresh.updates = trainer.updates
+        data = buffer.view()
+        fresh = self._begin(*self._choose(data), data)
+        fresh.updates = fresh.inherited = trainer.updates
+        progress.adopt(Learned(fresh, scout=progress.scout))
         return fresh
 
     def _test_for_hidden_state(self) -> None:

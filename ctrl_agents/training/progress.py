@@ -19,6 +19,7 @@ from ctrl_agents.learners.base import Learner
 from ctrl_agents.training.builder import Builder
 from ctrl_agents.training.on_paths import verdict_on
 from ctrl_agents.training.schedule import Schedule
+from ctrl_agents.training.scout import Scout
 from ctrl_agents.training.trainer import Trainer
 
 
@@ -29,6 +30,7 @@ class Learned:
     trainer: Trainer
     check: Check | None = None
     kept_rows: Transitions | None = None  # of the log, until online learning takes them into its buffer
+    scout: Scout | None = None
 
     @cached_property
     def verdict(self) -> Check | None:
@@ -76,6 +78,10 @@ class Progress:
         return self._learned.trainer.learner if self._learned else None
 
     @property
+    def scout(self) -> Scout | None:
+        return self._learned.scout if self._learned else None
+
+    @property
     def check(self) -> Check | None:
         return self._learned.check if self._learned else None
 
@@ -113,6 +119,7 @@ class Progress:
             "trainer": learned and learned.trainer.state(replay=replay),
             "check": learned and learned.check and learned.check.state(),
             "kept_rows": learned.kept_rows.state() if learned and learned.kept_rows else None,
+            "scout": learned and learned.scout and learned.scout.state(replay=replay),
         }
 
     def restore(self, state: dict[str, Any], builder: Builder) -> None:
@@ -132,4 +139,5 @@ class Progress:
         trainer = builder.build(builder.spec(hyper, options), state["trainer"]["learner"].get("layout", {}))
         trainer.restore(state["trainer"])
         kept = state["kept_rows"] and Transitions.restored(state["kept_rows"])
-        self.adopt(Learned(trainer, state["check"] and restored_check(state["check"]), kept))
+        scout = state["scout"] and Scout.restored(state["scout"], builder)
+        self.adopt(Learned(trainer, state["check"] and restored_check(state["check"]), kept, scout))

@@ -17,6 +17,7 @@ class Schedule:
     owed: float = 0.0
     exploration_decays: bool = True
     is_masked: bool = False  # whether any step or row has come with a mask
+    awaits_ending: bool = False  # whether the learner was chosen from a warm-up that held no termination
     hidden_state_test_at: int = 0  # the `timesteps` of the next test, or −1 if there is none to come
 
     def warmed_up(self, rows: int, needed: float, capacity: int) -> bool:

@@ -27,6 +27,7 @@ class Trainer:
     def __init__(self, learner: Learner, rng: np.random.Generator) -> None:
         self.learner, self._rng = learner, rng
         self.updates = 0
+        self.inherited = 0  # those among them that an earlier learner took, before the agent began again
         self.planned = self.remaining = 0  # updates of the current fit
         self.lr_factor = 1.0
         self.next_analysis = 0
@@ -132,8 +133,9 @@ class Trainer:
             self._renew_pool(buffer(), newest)
             self._pending = self._split(self._draw(self._pool))
         learner = self.learner  # the updates of an earlier fit count too, or its result would be shaken up
-        lr_factor = 1 / math.sqrt(1 + self.updates / learner.settling)
-        averaging = 1 / min(1 + self.updates / 10, learner.averaged_updates)
+        age = self.updates - self.inherited
+        lr_factor = 1 / math.sqrt(1 + age / learner.settling)
+        averaging = 1 / min(1 + age / 10, learner.averaged_updates)
         self._step(self._pending.pop(), lr_factor, learner.online_target_rate, averaging)
 
     def _renew_pool(self, data: Transitions, newest: int) -> None:
@@ -164,6 +166,7 @@ class Trainer:
             "train/q_mean": float(learner.last_q.detach().mean()) * scale + learner.units.offset,
             "train/q_std": float(learner.last_q.detach().std(correction=0)) * scale,
             "train/learning_rate": self.lr_factor * learner.learning_rate,
+            "train/beta": learner.hyper.beta,
             "train/n_updates": self.updates,
             **learner.metrics(),
             **(learner.hyper.prices.metrics() if learner.hyper.prices else {}),
@@ -173,6 +176,7 @@ class Trainer:
         return {
             "learner": self.learner.state(replay=replay),
             "updates": self.updates,
+            "inherited": self.inherited,
             "planned": self.planned,
             "remaining": self.remaining,
             "next_study": self.next_analysis if replay else 0,
@@ -182,7 +186,7 @@ class Trainer:
 
     def restore(self, state: dict[str, Any]) -> None:
         self.learner.restore(state["learner"])
-        self.updates = state["updates"]
+        self.updates, self.inherited = state["updates"], state["inherited"]
         self.planned, self.remaining = state["planned"], state["remaining"]
         self.next_analysis = state["next_study"]
         self._pool, *self._pending = (

@@ -4,7 +4,6 @@ Online, with bounded actions, it is the soft actor of `soft.py`. On a fixed data
 actor has no use for, it is the deterministic one of `deterministic.py`, under the Q-network's rules.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +11,6 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from ctrl_agents.analysis import time_scales
-from ctrl_agents.analysis.endings import endings
 from ctrl_agents.analysis.filters import filter_bank
 from ctrl_agents.analysis.hyperparameters import LONGEST_STRIDE, Hyperparameters
 from ctrl_agents.analysis.scaling import SAMPLE
@@ -26,6 +24,7 @@ from ctrl_agents.forms.base import (
     Brief,
     Form,
     horizon,
+    leave_out_penalties,
     quickest_time,
     scaling_of,
     stride_of,
@@ -37,7 +36,6 @@ from ctrl_agents.learners.base import Learner, LearnerSpec
 SOFT_DEFAULTS = {"hidden_sizes": [128, 128], "batch_size": 128, "exploration": None}  # it explores by its own noise
 HORIZONS_PER_EPISODE = 10  # at least, or it learns to stand still
 STRIDES_PER_EPISODE, UPDATES_PER_EPISODE = 300, 1000  # at least, where the system's own pace allows
-EARLY_UPDATES = 5000  # until then, little is lost by beginning again
 
 
 def can_be_soft(data: Transitions, brief: Brief) -> bool:
@@ -59,9 +57,7 @@ class Actor(Form):
         memory = with_last_action(bank, data, brief)
         sample = (memory.augment(data) if memory else data).subset(SAMPLE, brief.rng)
         scaling = scaling_of(data, sample, brief.space)
-        if endings(data).is_penalty:  # random play crashes often, and the penalty would drown all other reward
-            live = data.reward_rate[~data.terminated]
-            scaling.rate_mean, scaling.rate_scale = float(live.mean()), float(np.sqrt(np.mean(live**2)))
+        leave_out_penalties(scaling, data)
         dt, quickest, typical = scaling.dt, quickest_time(data, sample, scaling, memory), time_scales.typical_time(data)
         natural = float(np.clip(duration / STRIDES_PER_EPISODE, typical / 8, typical))
         beta = options.beta or 1 / horizon(data, max(natural, dt), duration / HORIZONS_PER_EPISODE)
@@ -79,7 +75,7 @@ class Actor(Form):
             time_scale=quickest,
             form=self.name,
             soft_actor=True,
-            charges_endings=not options.beta,
+            first_beta=None if options.beta else beta,
             windows=True,
             memory=memory,
         )
@@ -90,8 +86,3 @@ class Actor(Form):
 
     def learner(self, spec: LearnerSpec, layout: dict[str, Any]) -> Learner:
         return FastSoftActorCritic(spec) if spec.hyper.soft_actor else ActorCritic(spec)
-
-    def revised(self, hyper: Hyperparameters, updates: int, data: Callable[[], Transitions]) -> Hyperparameters | None:
-        """Whether a short warm-up holds a termination is luck. While little is learned, begin again with twins."""
-        may_change = hyper.soft_actor and not hyper.twin_q and updates <= EARLY_UPDATES
-        return replace(hyper, twin_q=True) if may_change and data().terminated.any() else None

@@ -1,12 +1,10 @@
 """The form for several coupled actions online: a squashed Gaussian actor with a tuned entropy (Haarnoja et al.).
 
-The entropy steers the actor alone. It is left out of the target, so that values stay values of the reward. The same
-goes for the charge on an ending, for which the critics have a second output.
+The entropy steers the actor alone. It is left out of the target, so that values stay values of the reward.
 """
 
 import math
 from collections.abc import Iterable
-from contextlib import nullcontext
 from functools import reduce
 from typing import Any
 
@@ -28,7 +26,6 @@ LOG_STD = -5.0, 1.0
 # The aim for each action's entropy on [−1, 1], against the stride in horizons. Where the horizon is a few strides long,
 # an action has little time to show its effect, so it must vary more.
 STRIDES, ENTROPIES = (LONGEST_STRIDE, LONGEST_WINDOW), (-0.5, 0.0)
-PRIZE = 0.25  # an ending that pays this share of a usual state's value is the aim, and is not charged
 FIRST_WEIGHT, ENTROPY_RATES = 0.5, (1e-3, 4e-3)
 
 
@@ -53,15 +50,14 @@ class SoftActorCritic(NetworkLearner):
         # Where episodes can end, V is nearly flat and an upward bias would decide the policy, so there are twins.
         # Elsewhere the same arithmetic does more in one critic that is twice as wide.
         names = ("critic", "twin") if self.hyper.twin_q else ("critic",)
-        outputs = 2 if self.hyper.charges_endings and self.hyper.twin_q else 1  # Q, and then Q less the charge
+        outputs = self.hyper.critic_outputs
         self.critics = [self.add_model(name, self.states + m, outputs, widening=2 // len(names)) for name in names]
-        self._charged = self.units.tensor(np.arange(outputs, dtype=float))
-        self._steering = self.units.tensor(np.eye(outputs)[-1])
-        self._charge = self._prize = 0.0
+        self._first_output = self.units.tensor(np.eye(outputs)[0])
+        beta = self.hyper.first_beta or self.hyper.beta
         self._log_weight = math.log(FIRST_WEIGHT)  # of the entropy
-        self._entropy = float(np.interp(self.hyper.beta * self.hyper.stride, STRIDES, ENTROPIES))
+        self._entropy = float(np.interp(beta * self.hyper.stride, STRIDES, ENTROPIES))
         # Values take longer to settle the more updates a horizon spans, and exploration must last until they have.
-        self._entropy_rate = float(np.clip(0.1 * self.hyper.beta * self.hyper.update_interval, *ENTROPY_RATES))
+        self._entropy_rate = float(np.clip(0.1 * beta * self.hyper.update_interval, *ENTROPY_RATES))
 
     # Acting
 
@@ -81,7 +77,7 @@ class SoftActorCritic(NetworkLearner):
 
     def q(self, obs: Tensor, action: Tensor) -> Tensor:
         inputs = self._critic_inputs(self._standardise(obs), action)
-        return self._lowest(inputs, (critic.average for critic in self.critics))[:, 0]
+        return self._lowest(inputs, (critic.average for critic in self.critics))
 
     def value(self, obs: Tensor) -> Tensor:
         return self.q(obs, self.greedy(obs))
@@ -92,7 +88,7 @@ class SoftActorCritic(NetworkLearner):
         return torch.cat([obs, (action - self._squash.middle) * self._per_radius], dim=1)
 
     def _lowest(self, inputs: Tensor, networks: Iterable[Network]) -> Tensor:
-        return reduce(torch.minimum, (network(inputs) for network in networks))
+        return reduce(torch.minimum, (network(inputs) for network in networks))[:, 0]
 
     def _sample(self, out: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """An action in [−1, 1], the log of its spread before the squash, and its offset from the mean there."""
@@ -100,38 +96,18 @@ class SoftActorCritic(NetworkLearner):
         offset = log_std.exp() * self.units.tensor(self._rng.standard_normal(log_std.shape, np.float32))
         return torch.tanh(out[:, : self._m] + offset), log_std, offset
 
-    def observe_episodes(self, reward_rate: float, time_left: float) -> None:
-        """An ending forfeits more than the horizon shows. Only a gain over random play counts, or idling would win."""
-        if len(self._charged) > 1:
-            gain = reward_rate - max(self.hyper.scaling.rate_mean, 0.0)
-            self._charge = max(gain, 0.0) * max(time_left - 1 / self.hyper.beta, 0.0) / self.units.scale
-            self._prize = (PRIZE * reward_rate / self.hyper.beta - self.units.offset) / self.units.scale
-
-    def _next_values(self, obs: Tensor) -> Tensor:
+    def next_value(self, obs: Tensor) -> Tensor:
         obs = self._standardise(obs)
         inputs = torch.cat([obs, self._sample(self.actor.online(obs))[0]], dim=1)
-        values = self._lowest(inputs, (critic.target for critic in self.critics))
-        return values.clamp(self._bounds[0] - self._charge, self._bounds[1])
-
-    def _goals(self, batch: Batch) -> Tensor:
-        """For each of the critics' outputs. A row gives no weight to the next value only if it terminates."""
-        with torch.no_grad() if torch.is_grad_enabled() else nullcontext():
-            goals = self.target(batch, self._next_values)
-        if not self._charge:
-            return goals
-        return goals - ((batch["weights"] == 0) & (batch["earned"] < self._prize)) * (self._charge * self._charged)
-
-    def _errors(self, out: Tensor, goals: Tensor) -> Tensor:
-        self.error(out[:, 0], goals[:, 0])
-        return out - goals
+        return self._lowest(inputs, (critic.target for critic in self.critics))
 
     def loss(self, batch: Batch) -> Tensor:
-        goals, inputs = self._goals(batch), self._critic_inputs(self._standardise(batch["obs"]), batch["action"])
-        return 0.5 * torch.stack([self._errors(critic(inputs), goals) for critic in self.critics]).square().sum()
+        goal, inputs = self.goal(batch), self._critic_inputs(self._standardise(batch["obs"]), batch["action"])
+        return 0.5 * torch.stack([self.error(critic(inputs)[:, 0], goal) for critic in self.critics]).square().sum()
 
     def actor_loss(self, obs: Tensor) -> Tensor:
         action, log_std, _ = self._sample(self.actor(obs))
-        q = self._lowest(torch.cat([obs, action], dim=1), (critic.online for critic in self.critics))[:, -1]
+        q = self._lowest(torch.cat([obs, action], dim=1), (critic.online for critic in self.critics))
         return (
             -q.sum() - self._entropy_weight(action, log_std) * (log_std + torch.log(1.000001 - action.square())).sum()
         )
@@ -163,12 +139,11 @@ class SoftActorCritic(NetworkLearner):
 
     def state(self, *, replay: bool) -> dict[str, Any]:
         own = {"log_weight": self._log_weight, "inputs": list(self._standardise.buffers())}
-        return {**super().state(replay=replay), **own, "charge": self._charge, "prize": self._prize}
+        return {**super().state(replay=replay), **own}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self._log_weight = state["log_weight"]
-        self._charge, self._prize = state.get("charge", 0.0), state.get("prize", 0.0)
         for tensor, saved in zip(self._standardise.buffers(), state["inputs"], strict=True):
             overwrite(tensor, saved)
 
@@ -181,11 +156,11 @@ class FastSoftActorCritic(SoftActorCritic):
         self.uses_autograd = bool(spec.network)
 
     def step(self, batch: Batch, learning_rate: float) -> None:
-        goals, obs = self._goals(batch), self._standardise(batch["obs"])
+        goal, obs = self.goal(batch), self._standardise(batch["obs"])
         inputs = self._critic_inputs(obs, batch["action"])
         for critic in self.critics:
             q, tape = critic.online.record(inputs)
-            critic.descend(tape, self._errors(q, goals), learning_rate)
+            critic.descend(tape, self.error(q[:, 0], goal).unsqueeze(1) * self._first_output, learning_rate)
         if self.critics[0].optimiser.steps % ACTOR_DELAY == 0:
             self._improve_actor(obs, learning_rate)
 
@@ -195,7 +170,7 @@ class FastSoftActorCritic(SoftActorCritic):
         inputs, networks = torch.cat([obs, action], dim=1), [critic.online for critic in self.critics]
         values, tapes = zip(*(network.record(inputs) for network in networks), strict=True)
         lowest = reduce(torch.minimum, values)
-        slopes = zip(networks, tapes, ((value == lowest) * self._steering for value in values), strict=True)
+        slopes = zip(networks, tapes, ((value == lowest) * self._first_output for value in values), strict=True)
         ascent = reduce(torch.add, (network.input_gradient(tape, share) for network, tape, share in slopes))
         weight = self._entropy_weight(action, log_std)
         in_mean = 2 * weight * action - ascent[:, self.states :] * (1 - action.square())

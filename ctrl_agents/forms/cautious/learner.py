@@ -126,9 +126,6 @@ class CautiousLearner(NetworkLearner):
         self.criticise(batch, learning_rate)
         self.improve(batch["obs"], learning_rate, self.anchored(batch["obs"]), reach)
 
-    def allow_values_down_to(self, rate: float) -> None:
-        self._bounds[0] = min(self._bounds[0], (rate / self.hyper.beta - self.units.offset) / self.units.scale)
-
     def snapshot(self) -> dict[str, Any]:
         return {name: _copied(model.state()) for name, model in self.models.items()}
 

@@ -29,6 +29,7 @@ class NetworkLearner(Learner):
     confined = True
     default_rate = 2e-3
     normalised = False  # whether the built-in networks have LayerNorm
+    GAP = 0.0  # the unit of the differences between Discrete actions, in units of value; 0 for outputs of their own
     SHRINK = 0.75
     VALUE_STRIDES = 3  # the unit of value: the reward's spread, earned for this many strides
 
@@ -36,8 +37,9 @@ class NetworkLearner(Learner):
         super().__init__(spec)
         hyper, scaling = self.hyper, self.hyper.scaling
         like = torch.zeros((), dtype=torch.float32, device=spec.device)
-        horizon = min(1 / hyper.beta + scaling.dt, self.VALUE_STRIDES * hyper.stride)
-        self.units = Units(scaling.rate_mean / hyper.beta, scaling.rate_scale * horizon, like)
+        beta = hyper.first_beta or hyper.beta
+        horizon = min(1 / beta + scaling.dt, self.VALUE_STRIDES * hyper.stride)
+        self.units = Units(scaling.rate_mean / beta, scaling.rate_scale * horizon, like)
         self._rng, self._factory, self.states = spec.rng, spec.network, len(scaling.obs_mean)
         self.target = spec.make_target(hyper, self.units, NetworkDrift(hyper, self.units, spec.rng))
         # Values need many backups when the horizon is many strides long, and twins take turns.
@@ -62,16 +64,27 @@ class NetworkLearner(Learner):
 
     # What it can use
 
-    def add_model(self, name: str, inputs: int, outputs: int, start: Tensor | None = None, widening: int = 1) -> Model:
-        """A network that is trained, averaged and saved. `start` is added to its outputs at the start."""
+    def add_model(
+        self,
+        name: str,
+        inputs: int,
+        outputs: int,
+        start: Tensor | None = None,
+        widening: int = 1,
+        mixing: Tensor | None = None,
+    ) -> Model:
+        """A network that is trained, averaged and saved. `start` is added to its outputs at the start.
+
+        A built-in one ends in the fixed matrix `mixing`, if that is given.
+        """
         network: Network
         if self._factory:
             seed = int(self._rng.integers(2**63))
             network = Network(UserNetwork(self._factory, inputs, outputs, seed, self.units.like))
         else:
-            sizes = [inputs, *(widening * width for width in self.options.hidden_sizes or []), outputs]
-            kind = self.hyper.activation
-            network = FastMLP(MLP(sizes, self._rng, self.units.like, kind, self.normalised, ACTIVATIONS[kind].gain))
+            hidden, kind = [widening * width for width in self.options.hidden_sizes or []], self.hyper.activation
+            sizes, gain = [inputs, *hidden, outputs if mixing is None else len(mixing)], ACTIVATIONS[kind].gain
+            network = FastMLP(MLP(sizes, self._rng, self.units.like, kind, self.normalised, gain, mixing))
         if start is not None:
             network.shift_outputs(start)
         self.models[name] = Model(network)
@@ -81,10 +94,14 @@ class NetworkLearner(Learner):
         """A network for a function of the action, and the action model that reads it."""
         if choices := self.hyper.scaling.choices:
             self.actions = Choices(choices, self.units.like)
-            return self.add_model(name, self.states, choices)
+            return self.add_model(name, self.states, choices, mixing=self._dueling(choices) if self.GAP else None)
         low, high = self._finite_bounds()
         self.actions = quadratic = (FactoredParabola if len(low) == 1 else FactoredQuadratic)(low, high)
         return self.add_model(name, self.states, quadratic.width, quadratic.initial_outputs())
+
+    def _dueling(self, choices: int) -> Tensor:
+        """Q = V + `GAP` × (A − its mean) (Wang et al.), so that a step moves the actions together more than apart."""
+        return self.units.tensor(np.vstack([np.ones(choices), self.GAP * (np.eye(choices) - 1 / choices)]))
 
     def goal(self, batch: Batch) -> Tensor:
         """What Q is regressed on, (n,)."""
@@ -147,8 +164,10 @@ class NetworkLearner(Learner):
     def update_statistics(self, rows: Rows) -> None:
         """No value can lie beyond the extreme reward rates earned for ever, or 0 if episodes can end."""
         super().update_statistics(rows)
-        rates = [rows.rate.min(), rows.rate.max(), *([0.0] if rows.terminated.any() else [])]
-        horizons = 1 / self.hyper.beta + np.array([0.0, rows.dt.max()])  # the second covers the discrete sum
+        self.allow_rates(rows.rate.min(), rows.rate.max(), *([0.0] if rows.terminated.any() else []), dt=rows.dt.max())
+
+    def allow_rates(self, *rates: float, dt: float = 0.0) -> None:
+        horizons = 1 / self.hyper.beta + np.array([0.0, dt])  # the second covers the discrete sum
         values = (np.outer(rates, horizons) - self.units.offset) / self.units.scale
         self._bounds = [min(self._bounds[0], float(values.min())), max(self._bounds[1], float(values.max()))]
 

@@ -1,0 +1,45 @@
+"""Whether the reward has shown anything yet that depends on the state."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ctrl_agents.data.transitions import Transitions
+from ctrl_envs.checks import Array
+
+ROUNDING = 1e-5  # of the reward's size
+ROWS_PER_TERM = 4
+
+
+@dataclass
+class BlankReward:
+    """A reward that the action alone explains: a constant, with perhaps a cost of effort."""
+
+    weights: Array
+    size: float
+    choices: Array | None  # the Discrete actions that it has seen
+
+    @classmethod
+    def of(cls, data: Transitions, *, is_discrete: bool) -> Self | None:
+        """None if the rows show more than that."""
+        choices = np.unique(data.action.reshape(len(data), -1), axis=0) if is_discrete else None
+        size = float(np.abs(data.reward_rate).max())
+        blank = cls(np.zeros(0), size, choices)
+        if len(data) < ROWS_PER_TERM * (terms := blank._terms(data)).shape[1]:
+            return None
+        blank.weights = np.linalg.lstsq(terms, data.reward_rate, rcond=None)[0]
+        return None if blank.shows_more(data).any() else blank
+
+    def _terms(self, data: Transitions) -> Array:
+        action = data.action.reshape(len(data), -1).astype(np.float64)
+        if self.choices is not None:
+            return np.c_[np.ones(len(data)), (action[:, None] == self.choices).all(axis=2)]
+        return np.c_[np.ones(len(data)), action, np.abs(action), action**2]
+
+    def surprises(self, data: Transitions) -> Array:
+        return data.reward_rate - self._terms(data) @ self.weights
+
+    def shows_more(self, data: Transitions) -> Array:
+        """For each row. A termination does, where it ends a reward or a cost."""
+        return (np.abs(self.surprises(data)) > ROUNDING * self.size) | (data.terminated & (self.size > 0))

@@ -1,0 +1,54 @@
+"""The Q-network online, for Discrete actions in episodes that terminate.
+
+A step along the flow takes the reward rate as constant for τ. A reward that is shaped, as the change of a potential,
+then no longer sums to that change, and hovering seems to pay. So this one learns from windows, which show rewards and
+endings as they happened.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ctrl_agents.heads.actions import masked
+from ctrl_agents.heads.readouts import Mean
+from ctrl_agents.learners.networks.q_network import FastQNetwork
+from ctrl_envs.checks import Array
+
+DEFAULTS = {"hidden_sizes": [128, 128], "batch_size": 128}
+HORIZONS_PER_EPISODE, FEWEST_STRIDES = 10, 12  # it begins short, since its horizon can lengthen
+UPDATES_PER_STRIDE = 5
+
+
+class EpisodicQNetwork(FastQNetwork):
+    """Each twin picks the next action and the other values it (van Hasselt), and the policy follows their mean.
+
+    The lower of the two would undervalue whatever has seldom been tried, such as a landing.
+    """
+
+    normalised, confined = True, False
+    GAP = 0.1  # an ending's lump sets the size of V, and the choice of one action is worth far less
+    default_rate = 1e-3
+    settling = 20_000
+    recency = 1.0
+
+    def outputs(self, obs: Tensor) -> Tensor:
+        return torch.stack([twin.average(obs) for twin in self._twins]).mean(dim=0)
+
+    def greedy_rows(self, obs: Array) -> Array:
+        return self.actions.greedy_array(np.add.reduce([twin.average.of_array(obs) for twin in self._twins]))
+
+    def policy_module(self) -> nn.Module:
+        return self._with_max(Mean([self._deployed(twin) for twin in self._twins]))
+
+    def next_value(self, obs: Tensor) -> Tensor:
+        return self._crossed(obs, self.actions.greedy)
+
+    def allowed_value(self, obs: Tensor, allowed: Tensor) -> Tensor:
+        return self._crossed(obs, lambda out: masked(out, allowed).argmax(dim=1))
+
+    def _crossed(self, obs: Tensor, pick: Callable[[Tensor], Tensor]) -> Tensor:
+        own = self.in_training
+        other = next((twin for twin in self._twins if twin is not own), own)
+        return self.actions.q(other.target(obs), pick(own.target(obs)))

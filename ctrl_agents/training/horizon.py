@@ -1,0 +1,21 @@
+"""A horizon that lengthens while the policy's own episodes show it to be short-sighted.
+
+A short horizon learns quickly, and is right if what the policy gains early in an episode lasts. A swimmer that makes
+one stroke and stalls, and a hopper that sprints and falls, both gain what their horizon shows and then no more.
+"""
+
+from ctrl_agents.data.episodes import Course
+
+LASTING = 0.5  # the share of its first gain that a policy must still have at the time limit
+DOUBLING = 5000  # updates; values have to follow
+
+
+def adapted(horizon: float, shortest: float, course: Course, random_rate: float, updates: int) -> float:
+    """After so many more `updates`. A gain is over random play, or over nothing where episodes terminate."""
+    floor = 0.0 if course.terminates else random_rate
+    first, last = course.first_rate - floor, course.last_rate - floor
+    # A termination lies half an episode ahead on average, and a horizon beyond it would only take the urgency away.
+    pace, longest = 2 ** (updates / DOUBLING), max(shortest, course.duration / (2 if course.terminates else 1))
+    if horizon > longest:
+        return max(horizon / pace, longest)
+    return min(horizon * pace, longest) if first > 0 and last < LASTING * first else horizon

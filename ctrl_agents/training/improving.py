@@ -14,7 +14,6 @@ import numpy as np
 
 from ctrl_agents.analysis.endings import warn_if_ending_pays
 from ctrl_agents.control.verdict import TOLERANCE, Evidence, Verdict
-from ctrl_agents.data.trajectories import spread_rows
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.dynamics.coarse_log import CoarseLog
 from ctrl_agents.errors import DataWarning, UnsafeControllerError
@@ -40,6 +39,7 @@ TARGET_RATE, AVERAGING = 0.05, 0.02
 REACH = 0.3  # with no model: how far from the logged actions, in standard deviations of their own scatter
 EXACT = 0.03  # a clone whose error is this share of the actions' spread leaves nothing that could show their effect
 BY_HEART = 2  # a clone's error on held-out episodes, over that on the others
+UNAIDED_EPISODES = 20  # with no model to try it on, a clone of fewer will meet situations that none of them shows
 ABOUT_AS_GOOD = 1.03  # times the least error so far
 LEAST_SHARE = 0.2  # of a log whose controller changed, as an effective number of rows
 MORE_DATA = "a log with more episodes, or with dither of about 5% of the action's range, would help"
@@ -62,6 +62,7 @@ class Improvement:
             self._steps = task.before.planned
         self._best: tuple[Evidence, dict[str, Any]] | None = None
         self._verdict: Verdict | None = None
+        self._weights, self._returns = _weights_of_rows(data)
         self._by_heart = False  # whether the clone knows the logged episodes, and not the law behind them
 
     def fit(self) -> Learned:
@@ -102,21 +103,26 @@ class Improvement:
             self._take(partial(learner.imitate, batch["obs"], batch["action"], 3 * left * learner.learning_rate))
             yield
 
+    def _chances(self, among: Array) -> Array:
+        """Where the controller changed, a clone of all its versions at once would be none of them."""
+        chances = among * (1.0 if self._weights is None else self._weights + 1e-300)
+        return chances / chances.sum()
+
+    def _drawn(self, among: Array, count: int) -> Array:
+        return self._rng.choice(len(among), count, p=self._chances(among))
+
     def _first_clone(self, count: int, log: CoarseLog) -> Updates:
         """On a short log it would learn each episode by heart. So it goes back to where the held-out ones did best."""
         held_out = log.held_out[np.searchsorted(log.first, np.arange(len(self._data)), "right") - 1]
-        unseen, best = self._rng.choice(np.flatnonzero(held_out), 2048), (np.inf, self._learner.snapshot())
-        for done, _ in enumerate(self._clone(count, ~held_out / np.count_nonzero(~held_out)), 1):
+        unseen, best = self._drawn(held_out, 2048), (np.inf, self._learner.snapshot())
+        for done, _ in enumerate(self._clone(count, self._chances(~held_out)), 1):
             if done % ROUND == 0 or done == count:
                 error = np.abs(self._missed(unseen)).mean()
                 if error < ABOUT_AS_GOOD * best[0]:
                     best = min(error, best[0]), self._learner.snapshot()
             yield
         self._learner.go_back_to(best[1])
-        new, known = (
-            np.sqrt(np.mean(self._missed(rows[spread_rows(len(rows), 4096)]) ** 2))
-            for rows in (np.flatnonzero(held_out), np.flatnonzero(~held_out))
-        )
+        new, known = (np.sqrt(np.mean(self._missed(self._drawn(among, 4096)) ** 2)) for among in (held_out, ~held_out))
         self._by_heart = bool(new > max(BY_HEART * known, EXACT))
 
     def _updates(self) -> Updates:
@@ -197,7 +203,7 @@ class Improvement:
         return f"no gain can be shown, and even an imitation of the logged controller may do harm: {MORE_DATA}{memory}"
 
     def _near_the_data(self, count: int, paths: OnPaths, imitation: Evidence, reach: float) -> Updates:
-        learner, (weights, returns) = self._learner, _weights_of_rows(self._data)
+        learner, weights, returns = self._learner, self._weights, self._returns
         yield from self._clone(cloning := count // 4, weights)
         scatter = learner.units.tensor(self._scatter().clip(EXACT))
         clone = learner.snapshot()
@@ -221,7 +227,7 @@ class Improvement:
         elif imitation.is_supported:
             learner.go_back_to(clone)
             self._verdict = self._of_imitation(paths.evidence(), self._scatter())
-        elif self._by_heart or (weights is None and not self._hyper.filters and self._controller_remembers()):
+        elif len(paths.rerun.log.starts) < UNAIDED_EPISODES or self._clone_falls_short():
             self._verdict = evidence.verdict("worse", self._why_not_even_an_imitation())
         else:
             expected = evidence.logged if weights is None else float(weights @ returns)
@@ -229,6 +235,9 @@ class Improvement:
             rough = evidence._replace(gain=expected - evidence.logged, half_width=spread, held_out=[])
             reason = "no model follows this system through the log's episodes, so the figures come from those alone"
             self._verdict = rough.verdict("near the data", f"{reason}; only a trial can tell how good it is")
+
+    def _clone_falls_short(self) -> bool:
+        return self._by_heart or (self._weights is None and not self._hyper.filters and self._controller_remembers())
 
     def _controller_remembers(self) -> bool:
         """Whether what the clone misses lasts for long, as an integral term does and a robot's own noise does not."""

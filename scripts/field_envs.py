@@ -3,10 +3,13 @@
 A name is a Gymnasium id, optionally followed by `@5` for a fifth of its Δt, or by `@random`.
 """
 
+import math
 import os
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
+from gymnasium.envs.classic_control import MountainCarEnv
 
 EPISODE_STEPS = 1000  # of a MuJoCo env, at its own Δt
 
@@ -37,6 +40,22 @@ class Resampled(gym.Wrapper):
         return obs, float(reward) * dt / self._native, terminated, truncated, {"dt": dt}
 
 
+class FineMountainCar(MountainCarEnv):
+    """MountainCar with each step cut into `parts`. A second is one of the original's steps."""
+
+    def __init__(self, parts: int) -> None:
+        super().__init__()
+        self.dt = 1 / parts
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        position, speed = self.state
+        speed += self.dt * ((action - 1) * self.force - math.cos(3 * position) * self.gravity)
+        speed = min(max(speed, -self.max_speed), self.max_speed)
+        position = max(position + self.dt * speed, self.min_position)
+        self.state = position, max(speed, 0.0) if position == self.min_position else speed
+        return np.array(self.state, np.float32), -self.dt, bool(position >= self.goal_position), False, {}
+
+
 def make(name: str) -> gym.Env:
     env_id, _, rate = name.partition("@")
     if env_id.startswith("dm_control/"):
@@ -47,6 +66,8 @@ def make(name: str) -> gym.Env:
         return gym.wrappers.TimeLimit(gym.wrappers.FlattenObservation(motor), 2000)
     if not rate:
         return gym.make(env_id)
+    if env_id == "MountainCar-v0":
+        return gym.wrappers.TimeLimit(FineMountainCar(int(rate)), 200 * int(rate))
     env = gym.make(env_id, max_episode_steps=round(EPISODE_STEPS * (5 if rate == "random" else int(rate))))
     robot: Any = env.unwrapped
     if rate == "random":

@@ -14,11 +14,13 @@ from torch import Tensor, nn
 from ctrl_agents.heads.actions import masked
 from ctrl_agents.heads.readouts import Mean
 from ctrl_agents.learners.networks.q_network import FastQNetwork
+from ctrl_agents.targets.base import Batch
 from ctrl_envs.checks import Array
 
 DEFAULTS = {"hidden_sizes": [128, 128], "batch_size": 128}
 HORIZONS_PER_EPISODE, FEWEST_STRIDES = 10, 12  # it begins short, since its horizon can lengthen
 UPDATES_PER_STRIDE = 5
+SHARPENING = 0.7  # with gaps of their natural size, the noise of the weights decides the action
 
 
 class EpisodicQNetwork(FastQNetwork):
@@ -28,7 +30,7 @@ class EpisodicQNetwork(FastQNetwork):
     """
 
     normalised, confined = True, False
-    GAP = 0.1  # an ending's lump sets the size of V, and the choice of one action is worth far less
+    GAP = 0.3  # an ending's lump sets the size of V, and the choice of one action is worth far less
     default_rate = 1e-3
     settling = 20_000
     recency = 1.0
@@ -41,6 +43,14 @@ class EpisodicQNetwork(FastQNetwork):
 
     def policy_module(self) -> nn.Module:
         return self._with_max(Mean([self._deployed(twin) for twin in self._twins]))
+
+    def goal(self, batch: Batch) -> Tensor:
+        """A lower κ keeps V and the greedy policy. In this guise it is advantage learning (Baird)."""
+        goal = super().goal(batch)
+        if not self.hyper.sharpening:
+            return goal
+        out = self.in_training.target(batch["obs"]).detach()
+        return goal + self.hyper.sharpening * (self.actions.q(out, batch["action"]) - self.actions.best(out))
 
     def next_value(self, obs: Tensor) -> Tensor:
         return self._crossed(obs, self.actions.greedy)

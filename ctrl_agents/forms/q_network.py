@@ -44,6 +44,8 @@ class QNetwork(Form):
             hyper.first_beta = hyper.beta
         if is_episodic:
             leave_out_penalties(scaling, data)
+            if brief.phibe and data.next_mask is None:  # a row has no mask for its own state's best action
+                hyper.sharpening = episodic.SHARPENING
             hyper.update_interval = max(scaling.dt, hyper.stride / episodic.UPDATES_PER_STRIDE)
         return greedy.settle_step(hyper, data, brief)
 

@@ -37,7 +37,7 @@ class Target:
 
     def set_kappa(self) -> None:
         """For a step of length τ."""
-        self.kappa = self.hyper.beta + 1 / self.hyper.tau
+        self.kappa = (1 - self.hyper.sharpening) * (self.hyper.beta + 1 / self.hyper.tau)
         self.span = 1 / self.kappa
 
     def usable(self, data: Transitions) -> Array:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ctrl_agents.analysis.blank_reward import BlankReward
 from ctrl_agents.analysis.endings import warn_if_ending_pays
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.data.buffer import ReplayBuffer
@@ -134,7 +135,9 @@ class OnlineLearning:
             needed = max(needed, min(steps or LONGEST_WAIT / 5, LONGEST_WAIT))
         if builder.options.learning_starts or schedule.warmed_up(len(data), needed, self._buffer.capacity):
             trainer = self._begin(builder, hyper, data)
-            scout = Scout.beside(trainer, builder, data, Spells(self._buffer.added, self._episodes.count))
+            may_seek = builder.options.exploration != 0 and hyper.form != "linear"
+            blank = BlankReward.of(data, is_discrete=bool(hyper.scaling.choices)) if may_seek else None
+            scout = Scout.beside(trainer.learner, builder, blank, Spells(self._buffer.added, self._episodes.count))
             self._progress.adopt(Learned(trainer, scout=scout))
             return trainer
         return None
@@ -168,7 +171,9 @@ class OnlineLearning:
         data = buffer.view()
         fresh = self._begin(*self._choose(data), data)
         fresh.updates = fresh.inherited = trainer.updates
-        progress.adopt(Learned(fresh, scout=progress.scout))
+        if scout and (fresh.learner.memory or trainer.learner.memory):  # its inputs are no longer the same
+            scout = Scout.beside(fresh.learner, self._builder, scout.blank, scout.spells)
+        progress.adopt(Learned(fresh, scout=scout))
         return fresh
 
     def _test_for_hidden_state(self) -> None:

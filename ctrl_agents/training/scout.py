@@ -15,6 +15,7 @@ from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.core.options import Options
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.forms.choice import FORMS
+from ctrl_agents.learners.base import Learner
 from ctrl_agents.learners.networks.base import NetworkLearner
 from ctrl_agents.targets.novelty import MOST, NoveltyTarget
 from ctrl_agents.training.builder import Builder
@@ -64,17 +65,14 @@ class Scout:
         self.trainer = Trainer(learner, builder.rng)
 
     @classmethod
-    def beside(cls, trainer: Trainer, builder: Builder, data: Transitions, spells: Spells) -> Self | None:
-        """If the warm-up calls for one. Novelty lies beyond limits too, so an agent that has some goes without."""
-        learner = trainer.learner
-        if not isinstance(learner, NetworkLearner) or learner.hyper.prices or learner.options.exploration == 0:
-            return None
-        if not (blank := BlankReward.of(data, is_discrete=bool(learner.hyper.scaling.choices))):
+    def beside(cls, learner: Learner, builder: Builder, blank: BlankReward | None, spells: Spells) -> Self | None:
+        """One of the learner's own form. Novelty lies beyond limits too, so an agent that has some goes without."""
+        if not blank or not isinstance(learner, NetworkLearner) or learner.hyper.prices:
             return None
         scaling = replace(copy.deepcopy(learner.hyper.scaling), rate_mean=1.0, rate_scale=1.0)
         hyper = replace(learner.hyper, scaling=scaling, first_beta=None, sensor_noise=None, twin_q=False)
         hyper.episodic = bool(scaling.choices)
-        return cls(builder, hyper, learner.options, blank, spells)
+        return cls(builder, hyper, replace(learner.options), blank, spells)
 
     def is_spell_over(self, rows: int, episodes: int, copies: int) -> bool:
         hyper, spells = self.trainer.learner.hyper, self.spells

@@ -2,6 +2,7 @@
 
 import copy
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -54,11 +55,11 @@ def falling():
         (lambda: LQREnv(B=[[1, 1]]), {}),
         (DoubleWellEnv, {"actor": True}),
         (falling, {}),
+        (lambda: gym.make("CartPole-v1"), {}),
     ],
 )
 def test_a_fast_learner_takes_the_step_that_its_loss_gives(make, options):
     fast = PhiBEQ(make(), seed=0, learning_starts=300, **options).learn(305)
-    fast._progress.learner.observe_episodes(10.0, 100.0)
     plain = copy.deepcopy(fast)
     learner = plain._progress.learner
     learner.__class__, learner.uses_autograd = type(learner).__base__, True

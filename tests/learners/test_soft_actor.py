@@ -83,58 +83,6 @@ def test_a_short_horizon_still_has_windows_of_several_steps_and_an_update_for_ea
     assert round(agent.tau / 0.005) == 3 and agent.num_updates >= 50
 
 
-def play(agent, rng, episodes, rate, last, length=None):
-    """Episodes at dt = 0.1 that end at random, once in 2 s, or are cut off at `length`. Nothing depends on the play."""
-    for _ in range(episodes):
-        obs, steps = rng.normal(size=1), length or rng.geometric(0.05)
-        for step in range(1, steps + 1):
-            after, ends = rng.normal(size=1), step == steps
-            reward = 0.1 * rate + last * ends
-            agent.observe(obs, rng.uniform(-1, 1, 2), reward, after, ends and not length, ends and bool(length))
-            agent.update()
-            obs = after
-
-
-def after_a_gain(last=0.0, **options):
-    """The reward rate is 1 in the warm-up and 3 after it."""
-    spaces = {"observation_space": Box(-np.inf, np.inf, (1,)), "action_space": Box(-1, 1, (2,)), "dt": 0.1}
-    agent = PhiBEQ(**spaces, seed=0, actor=True, hidden_sizes=[4], learning_starts=200, update_interval=10, **options)
-    rng = np.random.default_rng(0)
-    play(agent, rng, 1, 1.0, 0.0, length=30)
-    play(agent, rng, 15, 1.0, 0.0)
-    play(agent, rng, 20, 3.0, last)
-    return agent
-
-
-def charged(agent):
-    """What the actor's goals lie below Q's, on the rows that terminate with a reward above the warm-up's."""
-    learner, data = agent._progress.learner, agent.buffer.view()
-    index = np.flatnonzero(data.terminated & (data.reward_rate > 2))
-    goals = learner._goals(learner.target.prepare(data, index, learner.hyper.scaling.rows(data[index])))
-    q, steering = (learner.units.user_values(goals[:, k]) for k in (0, -1))
-    np.testing.assert_allclose(q, 0.1 * data.reward_rate[index], rtol=1e-4, atol=1e-4)
-    return q - steering
-
-
-def test_an_ending_is_charged_the_gain_that_it_forfeits_beyond_the_horizon(tmp_path):
-    agent = after_a_gain()
-    rng = np.random.default_rng(1)
-    agent.update_interval = 1e9
-    play(agent, rng, 100, 3.0, 0.0, length=70)
-    agent.update_interval, agent._progress.trainer.next_analysis = 1, 0
-    agent.update()
-    agent.save(tmp_path / "agent.safetensors", buffer=True)
-    for each in (agent, load(tmp_path / "agent.safetensors")):
-        np.testing.assert_allclose(charged(each), (3 - 1) * (7 / 2 - 1 / agent.beta), rtol=1e-4)
-
-
-@pytest.mark.parametrize("options", [{"last": 20.0}, {"beta": 0.4}])
-def test_an_ending_that_pays_a_prize_is_not_charged_nor_is_any_at_a_given_beta(options):
-    agent = after_a_gain(**options)
-    agent._progress.learner.observe_episodes(3.0, 100.0)
-    np.testing.assert_allclose(charged(agent), 0, atol=1e-4)
-
-
 def test_a_form_can_be_named_and_a_default_does_not_swap_it():
     def form(**options):
         return PhiBEQ(two_joints(), seed=0, learning_starts=200, **options).learn(201).settings["form"]

@@ -1,0 +1,90 @@
+"""Gymnasium's control envs, with `PhiBEQ(env).learn(n)` and no options.
+
+Each run is kept in outputs/gymnasium, and is not repeated until the code changes.
+"""
+
+import json
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+import records
+from bench import heading, in_parallel, listed, row, run_parts
+from ctrl_agents import PhiBEQ
+from field_envs import greedy_score, make
+
+FOLDER, CHECKS, EPISODES = Path("outputs/gymnasium"), 5, (3, 20)
+# The steps, the number of seeds, and the tuned result in DLR-RM/rl-baselines3-zoo's benchmark.md.
+ENVS = {
+    "MountainCar-v0": (60_000, 3, "DQN: −101 at 120,000"),
+    "LunarLander-v3": (100_000, 3, "DQN: 154 at 100,000"),
+    "InvertedDoublePendulum-v5": (40_000, 3, ""),
+    "CartPole-v1": (60_000, 3, ""),
+    "Acrobot-v1": (30_000, 1, ""),
+    "MountainCarContinuous-v0": (30_000, 1, "SAC: 95"),
+    "Swimmer-v5": (100_000, 1, "SAC: 346 at a million"),
+    "BipedalWalker-v3": (100_000, 1, "SAC: 298 at 500,000"),
+    "Walker2d-v5": (100_000, 1, ""),
+}
+SPARSE = {"dm_control/ball_in_cup-catch-v0": 30_000, "dm_control/cartpole-swingup_sparse-v0": 50_000}
+
+
+def one_run(name: str, steps: int, seed: int, copies: int = 1) -> dict[str, Any]:
+    """The final policy's return, those on the way, and the processor seconds spent in learning."""
+    path = FOLDER / records.fingerprint() / f"{name.replace('/', ' ')} {steps} {seed} {copies}.json"
+    if not path.exists():
+        env = make(name) if copies == 1 else gym.vector.SyncVectorEnv([partial(make, name)] * copies)
+        scores: list[float] = []
+        started, checking = time.process_time(), 0.0
+
+        def check(agent: Any) -> None:
+            nonlocal checking
+            if len(scores) < CHECKS - 1 and agent.num_timesteps >= steps * (len(scores) + 1) / CHECKS:
+                before = time.process_time()
+                scores.append(greedy_score(agent, name, EPISODES[0])["return"])
+                checking += time.process_time() - before
+
+        agent = PhiBEQ(env, seed=seed).learn(steps, check)
+        found = {"seconds": time.process_time() - started - checking, "on the way": scores}
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps({**found, "return": greedy_score(agent, name, EPISODES[1])["return"]}))
+    return json.loads(path.read_text())
+
+
+def cells(runs: list[dict[str, Any]]) -> list[str]:
+    columns = [run["return"] for run in runs], [max(run["on the way"]) for run in runs], [runs[0]["seconds"]]
+    return [listed(column, ",.0f") for column in columns]
+
+
+def envs() -> None:
+    """the final policy, beside published results that were tuned for each env"""
+    heading("Env", "Steps", "Return", "Best on the way", "Seconds", "Published", seeds=range(3))
+    jobs = [(name, steps, seed) for name, (steps, seeds, _) in ENVS.items() for seed in range(seeds)]
+    found = iter(in_parallel(one_run, jobs))
+    for name, (steps, seeds, published) in ENVS.items():
+        row(name, f"{steps:,}", *cells([next(found) for _ in range(seeds)]), published)
+
+
+def single_runs(cases: dict[str, tuple[str, int, int, int]]) -> None:
+    heading("Env", "Steps", "Return", "Best on the way", "Seconds", seeds=[0])
+    for (label, job), run in zip(cases.items(), in_parallel(one_run, cases.values()), strict=True):
+        row(label, f"{job[1]:,}", *cells([run]))
+
+
+def sparse() -> None:
+    """dm_control tasks that had no part in the defaults"""
+    single_runs({name: (name, steps, 0, 1) for name, steps in SPARSE.items()})
+
+
+def variants() -> None:
+    """a shorter step, and vector envs"""
+    car = "MountainCar-v0"
+    copies = {f"{car}, {n} copies": (car, 60_000, 0, n) for n in (8, 64)}
+    single_runs({f"{car} at a tenth of its Δt": (f"{car}@10", 600_000, 0, 1), **copies})
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, envs, sparse, variants)

@@ -1,0 +1,59 @@
+"""The horizon follows the evidence of the policy's own episodes."""
+
+import numpy as np
+import pytest
+from gymnasium.spaces import Box, Discrete
+
+from ctrl_agents import PhiBEQ, QLearning, load
+from ctrl_agents.data.episodes import Course, Episodes
+from ctrl_agents.training.horizon import DOUBLING, adapted
+
+
+def test_the_course_of_a_straight_reward_is_that_line():
+    episodes, rates = Episodes(), np.linspace(3, -1, 400)
+    for step in 2 * list(range(400)):
+        episodes.add(0, 0.1 * rates[step], False, step == 399)
+    np.testing.assert_allclose(episodes.course(0.1, None)[:3], [3, -1, 40], atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("course", "random_rate", "horizon"),
+    [
+        (Course(1.0, 0.9, 100, False), 0.0, 10),  # the gain lasts
+        (Course(1.0, 0.1, 100, False), 0.0, 20),  # it stalls
+        (Course(0.0, -0.2, 100, False), -5.0, 10),  # it starts at its set point, and stays near
+        (Course(1.0, 0.1, 30, True), -5.0, 15),  # it falls
+        (Course(-1.0, 0.0, 100, True), -1.0, 10),  # it reaches the goal
+        (Course(1.0, 0.1, 12, True), 0.0, 6),  # its episodes have become short
+    ],
+)
+def test_it_lengthens_only_if_an_early_gain_does_not_last(course, random_rate, horizon):
+    assert adapted(10.0, 1.0, course, random_rate, DOUBLING) == horizon
+
+
+def stalling(cls, space, **options):
+    """Whatever it does, the reward comes in the first fifth of each episode."""
+    spaces = {"observation_space": Box(-np.inf, np.inf, (1,)), "action_space": space, "dt": 0.1}
+    agent = cls(**spaces, seed=0, hidden_sizes=[4], learning_starts=300, **options)
+    rng, first = np.random.default_rng(0), None
+    for _ in range(5):
+        path = rng.normal(size=(251, 1))
+        for step in range(250):
+            reward = (step < 50) + 0.1 * path[step, 0] ** 3
+            agent.observe(path[step], agent.act(path[step]), reward, path[step + 1], False, step == 249)
+            agent.update()
+        first = first or agent.beta
+    return agent, first
+
+
+@pytest.mark.parametrize(("cls", "space"), [(PhiBEQ, Box(-1, 1, (2,))), (QLearning, Discrete(2))])
+def test_an_agent_lengthens_its_own_horizon_and_keeps_its_values_in_a_file(cls, space, tmp_path):
+    agent, first = stalling(cls, space)
+    assert agent.beta < 0.95 * first
+    agent.save(tmp_path / "agent.safetensors")
+    again, action = load(tmp_path / "agent.safetensors"), agent.act([0.3])
+    assert again.beta == agent.beta and again.q_values([0.3], action) == agent.q_values([0.3], action)
+
+
+def test_a_given_beta_is_kept():
+    assert stalling(QLearning, Discrete(2), beta=0.5)[0].beta == 0.5

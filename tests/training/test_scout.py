@@ -1,0 +1,79 @@
+"""Seeking what is new, while the reward shows nothing."""
+
+import copy
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from ctrl_agents import PhiBEQ, collect, evaluate, load
+from ctrl_agents.analysis.blank_reward import BlankReward
+from ctrl_agents.training.scout import PATIENCE, Spells
+from helpers import changed
+
+SMALL = {"seed": 0, "hidden_sizes": [16], "batch_size": 32}
+
+
+def car(**options):
+    return PhiBEQ(gym.make("MountainCar-v0"), dt=1.0, **options)
+
+
+def test_it_finds_a_goal_that_random_bursts_do_not():
+    agent = car(seed=0).learn(6000)
+    assert agent.buffer.view().terminated.sum() >= 3 and evaluate(agent, gym.make("MountainCar-v0"), 5).mean > -190
+
+
+@pytest.mark.parametrize(
+    ("name", "is_blank"),
+    [("MountainCar-v0", True), ("MountainCarContinuous-v0", True), ("CartPole-v1", False), ("Pendulum-v1", False)],
+)
+def test_a_reward_is_blank_if_the_action_alone_explains_it(name, is_blank):
+    data = collect(env := gym.make(name), 300, trajectories=True, dt=1.0, seed=0)
+    blank = BlankReward.of(data, is_discrete=not env.action_space.shape)
+    assert bool(blank) == is_blank
+    if blank:
+        prize = np.arange(300) == 7
+        assert (blank.shows_more(changed(data, reward_rate=data.reward_rate + prize)) == prize).all()
+
+
+@pytest.mark.parametrize("options", [{"exploration": 0}, {"obs_high": [0.7, np.inf]}])
+def test_an_agent_that_may_not_roam_has_no_scout(options):
+    agent = car(**SMALL, learning_starts=200, **options).learn(210)
+    assert agent.num_updates and agent._progress.scout is None
+
+
+def test_novelty_stays_out_of_the_values():
+    env = gym.wrappers.TransformReward(gym.make("Pendulum-v1"), lambda _: 0.1)
+    agent = PhiBEQ(env, **SMALL, beta=2.0, learning_starts=200).learn(1000)
+    assert agent._progress.scout.trainer.updates > 500
+    np.testing.assert_allclose(agent.value(agent.buffer.view().obs), 0.1 / 0.05 / 2.0, rtol=0.06)
+
+
+def test_the_scout_gives_way_to_an_agent_that_succeeds_and_tires_of_a_world_with_nothing_in_it():
+    def shares(found, turns):
+        spells = Spells(0, 0)
+        return [spells.turn(found(spells)) or spells.is_scouts for _ in range(turns)]
+
+    barren = shares(lambda _: False, 20 * PATIENCE)
+    assert all(barren[:5]) and np.mean(barren[-100:]) < 0.2
+    assert not any(shares(lambda _: True, 20)[2:])
+    assert np.mean(shares(lambda spells: spells.is_scouts, 20)) == pytest.approx(0.45, abs=0.1)
+
+
+@pytest.mark.parametrize("options", [{}, {"memory": True}])
+def test_a_copy_goes_on_exactly_through_the_first_find(options, tmp_path):
+    def play(agent, steps):
+        rng, actions = np.random.default_rng(steps), []
+        path = np.cumsum(rng.normal(size=(steps + 1, 2)), axis=0) / 100
+        for step in range(steps):
+            actions.append(agent.act(path[step]))
+            agent.observe(path[step], actions[-1], -1.0, path[step + 1], step == 300, step % 100 == 99)
+            agent.update()
+        return actions
+
+    agent = car(**SMALL, beta=0.1, learning_starts=200, **options)
+    play(agent, 300)
+    agent.save(tmp_path / "agent.safetensors", buffer=True)
+    copies = load(tmp_path / "agent.safetensors"), copy.deepcopy(agent)
+    assert play(agent, 450) == play(copies[0], 450) == play(copies[1], 450)
+    assert agent._progress.scout.spells.has_found and agent._progress.trainer.inherited

@@ -19,6 +19,7 @@ from ctrl_agents.dynamics.coarse_log import CoarseLog
 from ctrl_agents.errors import DataWarning, UnsafeControllerError
 from ctrl_agents.forms.cautious.learner import CautiousLearner
 from ctrl_agents.forms.cautious.rules import Cautious, within_reach
+from ctrl_agents.maths.regression import polynomial_residuals
 from ctrl_agents.targets.base import Batch
 from ctrl_agents.training.builder import Builder
 from ctrl_agents.training.fitting import Task, kept_rows
@@ -40,6 +41,7 @@ REACH = 0.3  # with no model: how far from the logged actions, in standard devia
 EXACT = 0.03  # a clone whose error is this share of the actions' spread leaves nothing that could show their effect
 BY_HEART = 2  # a clone's error on held-out episodes, over that on the others
 UNAIDED_EPISODES = 20  # with no model to try it on, a clone of fewer will meet situations that none of them shows
+ROUGH = 1.1  # a clone's error, over that of a linear law
 ABOUT_AS_GOOD = 1.03  # times the least error so far
 LEAST_SHARE = 0.2  # of a log whose controller changed, as an effective number of rows
 MORE_DATA = "a log with more episodes, or with dither of about 5% of the action's range, would help"
@@ -63,6 +65,7 @@ class Improvement:
         self._best: tuple[Evidence, dict[str, Any]] | None = None
         self._verdict: Verdict | None = None
         self._weights, self._returns = _weights_of_rows(data)
+        self._is_rough = False  # whether a linear law is clearly the better clone
         self._by_heart = False  # whether the clone knows the logged episodes, and not the law behind them
 
     def fit(self) -> Learned:
@@ -122,8 +125,18 @@ class Improvement:
                     best = min(error, best[0]), self._learner.snapshot()
             yield
         self._learner.go_back_to(best[1])
-        new, known = (np.sqrt(np.mean(self._missed(self._drawn(among, 4096)) ** 2)) for among in (held_out, ~held_out))
+        samples = [self._drawn(among, 4096) for among in (held_out, ~held_out)]
+        new, known = (np.sqrt(np.mean(self._missed(index) ** 2)) for index in samples)
         self._by_heart = bool(new > max(BY_HEART * known, EXACT))
+        self._is_rough = bool(known > max(ROUGH * self._error_of_a_linear_law(samples[1]), EXACT))
+
+    def _error_of_a_linear_law(self, index: Array) -> float:
+        obs, action = self._rows(index)
+        wanted = self._hyper.scaling.action_inputs(action).astype(np.float64)
+        missed = polynomial_residuals(obs.astype(np.float64), wanted, 1)
+        if self._learner.choices:
+            missed = (wanted - missed).argmax(axis=1) != action
+        return float(np.sqrt(np.mean(missed**2)))
 
     def _updates(self) -> Updates:
         learner, options = self._learner, self._builder.options
@@ -157,8 +170,11 @@ class Improvement:
         missed = self._missed(self._rng.integers(len(self._inputs), size=8192))
         return missed.mean(axis=0) if self._learner.choices else missed.std(axis=0)
 
+    def _rows(self, index: Array) -> list[Array]:
+        return [self._table[name][self._learner.units.tensor(index)].cpu().numpy() for name in ("obs", "action")]
+
     def _missed(self, index: Array) -> Array:
-        obs, action = (self._table[name][self._learner.units.tensor(index)].cpu().numpy() for name in ("obs", "action"))
+        obs, action = self._rows(index)
         chosen = self._learner.greedy_rows(obs)
         return 1.0 * (chosen != action)[:, None] if self._learner.choices else chosen - action
 
@@ -237,7 +253,9 @@ class Improvement:
             self._verdict = rough.verdict("near the data", f"{reason}; only a trial can tell how good it is")
 
     def _clone_falls_short(self) -> bool:
-        return self._by_heart or (self._weights is None and not self._hyper.filters and self._controller_remembers())
+        if self._by_heart or self._is_rough:
+            return True
+        return self._weights is None and not self._hyper.filters and self._controller_remembers()
 
     def _controller_remembers(self) -> bool:
         """Whether what the clone misses lasts for long, as an integral term does and a robot's own noise does not."""

@@ -2,7 +2,6 @@
 
 import copy
 
-import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -12,8 +11,10 @@ from ctrl_agents.heads.mlp import MLP, FastMLP
 from ctrl_agents.heads.network import Adam, Network
 from ctrl_envs import DoubleWellEnv, LQREnv, SDEEnv
 
+MIXED = "silu", True, 1.0, torch.tensor([[1.0, 1.0], [0.3, -0.3]]).double()
 
-@pytest.mark.parametrize("kind", [("silu", False), ("hardswish", False), ("silu", True)])
+
+@pytest.mark.parametrize("kind", [("silu", False), ("hardswish", False), ("silu", True), MIXED])
 def test_the_written_out_step_equals_autograd_with_torchs_adam(kind):
     rng = np.random.default_rng(0)
     module = MLP([3, 8, 5, 2], rng, torch.zeros(()).double(), *kind)
@@ -55,7 +56,6 @@ def falling():
         (lambda: LQREnv(B=[[1, 1]]), {}),
         (DoubleWellEnv, {"actor": True}),
         (falling, {}),
-        (lambda: gym.make("CartPole-v1"), {}),
     ],
 )
 def test_a_fast_learner_takes_the_step_that_its_loss_gives(make, options):

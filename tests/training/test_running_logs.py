@@ -188,3 +188,10 @@ def test_the_patient_rests_on_the_basal_rate_and_answers_to_insulin_and_meals():
         assert usual[:70] == pytest.approx(130) and usual.max() > 160 and (day(1.5, patient) < usual + 1e-9).all()
     assert risk(np.array([70.0, 138.9, 280.0])) == pytest.approx([25, 0, 25], abs=4)
     assert GlucoseEnv().patient.basal() * 70 == pytest.approx(6.7, rel=0.1)  # mU/min, as Hovorka's means give
+
+
+def test_with_no_model_a_clone_of_few_episodes_is_refused(monkeypatch):
+    monkeypatch.setattr("ctrl_agents.control.verdict.MOST_OUTSIDE", -1.0)
+    with pytest.raises(UnsafeControllerError, match="more episodes"):
+        PhiBEQ(plant(), **QUICK).fit(weak(plant(), episodes=10), 600)
+    assert PhiBEQ(plant(), **QUICK).fit(weak(plant()), 600).check.outcome == "near the data"

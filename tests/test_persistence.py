@@ -61,6 +61,15 @@ def test_version_three_agents_keep_their_form_limits_and_actions(name):
     assert agent.form == name and agent.action_rate and agent.check
 
 
+@pytest.mark.parametrize(("folder", "name"), [(THIRD, "charged"), (THIRD.with_name("v4"), "scouting")])
+def test_online_agents_act_as_they_did_and_go_on_learning(folder, name):
+    expected = json.loads((folder / f"{name}.json").read_text())
+    agent = load(folder / f"{name}.safetensors", gym.make(expected["env"]), dt=1.0)
+    np.testing.assert_allclose(agent.act(expected["obs"], True), expected["action"], atol=1e-4)
+    np.testing.assert_allclose(agent.value(expected["obs"]), expected["value"], rtol=1e-4)
+    assert agent.num_updates < agent.learn(300).num_updates
+
+
 def test_version_three_transitions_and_a_version_two_controller_open():
     data = Transitions.from_file(THIRD / "transitions.safetensors")
     assert data.cost_rate.tolist() == [3, 4] and data.next_mask.sum() == 3 and not data.continues().any()

@@ -45,10 +45,11 @@ def _agent_to_3(state: State) -> None:
 
 
 def _agent_to_4(state: State) -> None:
-    """A soft actor's twin critics had a second output. It stays, unused, and so does the horizon."""
+    """A soft actor that was charged for endings gets a horizon that adapts. Its critics' second output stays, unused."""
     state["scout"] = None
     if hyper := state["plan"]:
-        hyper["critic_outputs"] = 2 if hyper.pop("charges_endings", False) and hyper["twin_q"] else 1
+        if hyper.pop("charges_endings", False):
+            hyper.update(first_beta=hyper["beta"], critic_outputs=2 if hyper["twin_q"] else 1)
         state["trainer"]["inherited"] = 0
 
 

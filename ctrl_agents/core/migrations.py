@@ -45,7 +45,7 @@ def _agent_to_3(state: State) -> None:
 
 
 def _agent_to_4(state: State) -> None:
-    """A soft actor that was charged for endings gets a horizon that adapts. Its critics' second output stays, unused."""
+    """A soft actor that was charged for endings gets a horizon that adapts. Its critics keep a spare output."""
     state["scout"] = None
     if hyper := state["plan"]:
         if hyper.pop("charges_endings", False):

@@ -17,9 +17,10 @@ CHUNK = 2048  # rows whose features stay in the cache
 OTHER_UNIT = 12  # a time scale that is this many times longer or shorter is in another unit
 
 
-def along_trajectories(data: Transitions, distance: float) -> Array:
-    """For each state, the time in which it moves by `distance` standard deviations, sensor noise aside."""
-    return time_to_move(data.obs, data.next_obs, float(np.mean(data.dt)), data.links, data.noise, distance)
+def along_trajectories(data: Transitions, distance: float, states: Array | slice = slice(None)) -> Array:
+    """For each of `states`, the time in which it moves by `distance` standard deviations, sensor noise aside."""
+    obs, next_obs = data.obs[:, states], data.next_obs[:, states]
+    return time_to_move(obs, next_obs, float(np.mean(data.dt)), data.links, data.noise[states], distance)
 
 
 def noise_matters(data: Transitions) -> bool:
@@ -42,9 +43,7 @@ def typical_time(data: Transitions) -> float:
     """
     sample = data.obs[spread_rows(len(data), 2000)]
     moves = (sample == np.median(sample, axis=0)).mean(axis=0) < 0.5
-    own = moves if moves.any() else ~moves
-    readings = data.obs[:, own], data.next_obs[:, own], float(np.mean(data.dt)), data.links, data.noise[own]
-    return float(np.median(time_to_move(*readings, TYPICAL_STRIDE)))
+    return float(np.median(along_trajectories(data, TYPICAL_STRIDE, moves if moves.any() else ~moves)))
 
 
 def require_same_unit(data: Transitions, time_scale: float, dt: float, space: ActionSpace) -> None:

@@ -195,16 +195,11 @@ class Acting:
         return scout.trainer.learner if scout and is_due else None
 
     def _scouted(self, explorer: Explorer, inputs: Array, scout: Learner) -> Array:
-        obs, stride = scout.inputs(inputs), scout.hyper.stride
-        drawn = (
-            scout.sample_rows(obs, explorer.held_noise(len(obs), stride)) if scout.explores else scout.greedy_rows(obs)
-        )
-        action = scout.hyper.scaling.user_action(drawn)
-        return (
-            action
-            if scout.explores
-            else explorer.perturb(action, self.exploration_rate, stride, scout.hyper.scaling.action_scale)
-        )
+        obs, scaling, stride = scout.inputs(inputs), scout.hyper.scaling, scout.hyper.stride
+        if scout.explores:
+            return scaling.user_action(scout.sample_rows(obs, explorer.held_noise(len(obs), stride)))
+        greedy = scaling.user_action(scout.greedy_rows(obs))
+        return explorer.perturb(greedy, self.exploration_rate, stride, scaling.action_scale)
 
     def copy_of(self, obs: Any) -> Array | None:
         """The rows that `obs` held when it was last acted on, if it was."""

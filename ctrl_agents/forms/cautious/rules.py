@@ -12,7 +12,6 @@ from ctrl_agents.analysis.filters import require_trajectories
 from ctrl_agents.analysis.hyperparameters import LONGEST_STRIDE, Hyperparameters
 from ctrl_agents.analysis.running_log import disturbances
 from ctrl_agents.analysis.scaling import SAMPLE
-from ctrl_agents.data.trajectories import time_to_move
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.forms.base import Brief, Form, horizon, scaling_of, with_last_action
 from ctrl_agents.forms.cautious.learner import CautiousLearner
@@ -33,8 +32,7 @@ class Cautious(Form):
     def hyperparameters(self, data: Transitions, brief: Brief) -> Hyperparameters:
         require_trajectories(data, "form='cautious'")
         options, dt, own = brief.options, float(np.median(data.dt)), ~disturbances(data)
-        moving = data.obs[:, own], data.next_obs[:, own], float(np.mean(data.dt)), data.links, data.noise[own]
-        quickest = float(time_to_move(*moving, time_scales.STRIDE).min())
+        quickest = float(time_scales.along_trajectories(data, time_scales.STRIDE, own).min())
         starts = np.flatnonzero(np.r_[True, ~data.continues()])
         duration = float(np.quantile(np.add.reduceat(data.intervals, starts), 0.9))
         natural = max(dt, min(quickest / STRIDES_PER_TIME_SCALE, duration / STRIDES_PER_EPISODE))

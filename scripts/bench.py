@@ -1,12 +1,15 @@
 """What the benchmarks share: two jobs at a time with one thread each, and a command line of named parts."""
 
 import argparse
+import inspect
+import json
 import multiprocessing
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import wraps
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +29,22 @@ def one_thread() -> None:
     torch.set_num_threads(1)
     threadpool_limits(1)
     warnings.simplefilter("ignore")
+
+
+def kept(run: Callable[..., dict[str, Any]]) -> Callable[..., dict[str, Any]]:
+    """Keep a long run's result in outputs/runs, so that it is not repeated until the code changes."""
+
+    @wraps(run)
+    def remembered(*args: Any, **kwargs: Any) -> dict[str, Any]:
+        (bound := inspect.signature(run).bind(*args, **kwargs)).apply_defaults()
+        name = " ".join(map(str, [run.__name__, *bound.arguments.values()])).replace("/", " ")
+        if not (path := Path("outputs/runs", records.fingerprint(), f"{name}.json")).exists():
+            found = json.dumps(run(*args, **kwargs))
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(found)
+        return json.loads(path.read_text())
+
+    return remembered
 
 
 def in_parallel(function: Callable[..., Any], jobs: Iterable[Sequence[Any]]) -> list[Any]:

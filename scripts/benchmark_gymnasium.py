@@ -1,22 +1,16 @@
-"""Gymnasium's control envs, with `PhiBEQ(env).learn(n)` and no options.
+"""Gymnasium's control envs, with `PhiBEQ(env).learn(n)` and no options."""
 
-Each run is kept in outputs/gymnasium, and is not repeated until the code changes.
-"""
-
-import json
 import time
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 
-import records
-from bench import heading, in_parallel, listed, row, run_parts
+from bench import heading, in_parallel, kept, listed, row, run_parts
 from ctrl_agents import PhiBEQ
 from field_envs import greedy_score, make
 
-FOLDER, CHECKS, EPISODES = Path("outputs/gymnasium"), 5, (3, 20)
+CHECKS, EPISODES = 5, (3, 20)
 # The steps, the number of seeds, and the tuned result in DLR-RM/rl-baselines3-zoo's benchmark.md.
 ENVS = {
     "MountainCar-v0": (60_000, 3, "DQN: −101 at 120,000"),
@@ -32,26 +26,23 @@ ENVS = {
 SPARSE = {"dm_control/ball_in_cup-catch-v0": 30_000, "dm_control/cartpole-swingup_sparse-v0": 50_000}
 
 
+@kept
 def one_run(name: str, steps: int, seed: int, copies: int = 1) -> dict[str, Any]:
     """The final policy's return, those on the way, and the processor seconds spent in learning."""
-    path = FOLDER / records.fingerprint() / f"{name.replace('/', ' ')} {steps} {seed} {copies}.json"
-    if not path.exists():
-        env = make(name) if copies == 1 else gym.vector.SyncVectorEnv([partial(make, name)] * copies)
-        scores: list[float] = []
-        started, checking = time.process_time(), 0.0
+    env = make(name) if copies == 1 else gym.vector.SyncVectorEnv([partial(make, name)] * copies)
+    scores: list[float] = []
+    started, checking = time.process_time(), 0.0
 
-        def check(agent: Any) -> None:
-            nonlocal checking
-            if len(scores) < CHECKS - 1 and agent.num_timesteps >= steps * (len(scores) + 1) / CHECKS:
-                before = time.process_time()
-                scores.append(greedy_score(agent, name, EPISODES[0])["return"])
-                checking += time.process_time() - before
+    def check(agent: Any) -> None:
+        nonlocal checking
+        if len(scores) < CHECKS - 1 and agent.num_timesteps >= steps * (len(scores) + 1) / CHECKS:
+            before = time.process_time()
+            scores.append(greedy_score(agent, name, EPISODES[0])["return"])
+            checking += time.process_time() - before
 
-        agent = PhiBEQ(env, seed=seed).learn(steps, check)
-        found = {"seconds": time.process_time() - started - checking, "on the way": scores}
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps({**found, "return": greedy_score(agent, name, EPISODES[1])["return"]}))
-    return json.loads(path.read_text())
+    agent = PhiBEQ(env, seed=seed).learn(steps, check)
+    found = {"seconds": time.process_time() - started - checking, "on the way": scores}
+    return {**found, "return": greedy_score(agent, name, EPISODES[1])["return"]}
 
 
 def cells(runs: list[dict[str, Any]]) -> list[str]:

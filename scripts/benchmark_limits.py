@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 import benchmark_running as running
-from bench import heading, in_parallel, medians, row, run_parts
+from bench import heading, in_parallel, kept, medians, row, run_parts
 from benchmark_running import SEEDS, column, over_seeds
 from ctrl_agents import PhiBEQ, Transitions, collect, evaluate
 from ctrl_envs import DoubleWellEnv, GlucoseEnv, OscillatorEnv, PendulumEnv, SDEEnv, episode_returns
@@ -33,6 +33,7 @@ class SpeedLimit(gym.Wrapper):
         return *outcome, {**info, "cost": self._amount * ((data.data.qpos[0] - before) / data.dt > self._speed)}
 
 
+@kept
 def one_robot(name: str, seed: int) -> dict[str, Any]:
     agent = PhiBEQ(SpeedLimit(name), cost_limit=25, seed=seed).learn(round(100_000 * steps_per_native_step(name)))
     score = evaluate(agent, SpeedLimit(name), seed=1000)

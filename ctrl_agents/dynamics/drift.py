@@ -3,7 +3,7 @@
 Jumps are left out of the fit. Rows are weighted by Δt, since the noise in Δs/Δt has variance Σ/Δt.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -76,20 +76,22 @@ class NetworkDrift(Drift):
 
     BATCH, RATE = 512, 1e-2
     # In rounds of 20 batches. Offline they follow the updates of the fit: a rough Q has no use for a fine drift.
-    ONLINE_ROUNDS, FIT_STEPS, FIT_ROUNDS = 30, (0, 2000, 4000, 8000), (5, 25, 25, 100)
+    ONLINE_ROUNDS, FIT_STEPS, FIT_ROUNDS = 30, (0, 2000, 4000, 8000, 20_000), (5, 20, 20, 40, 100)
+    SOLVED_ROWS, RIDGE = 200_000, 1e-5
 
     def __init__(self, hyper: Hyperparameters, units: Units, rng: np.random.Generator) -> None:
         self._scaling = scaling = hyper.scaling
         self._units, self._speed = units, 0.5 / hyper.stride
         d = len(scaling.obs_mean)
         sizes = [d + (scaling.choices or len(scaling.action_mean)), 64, 64, d]
-        self._optimiser = Adam(FastMLP(MLP(sizes, rng, units.like, hyper.activation)))
+        self._network = FastMLP(MLP(sizes, rng, units.like, hyper.activation))
+        self._optimiser = Adam(self._network)
 
     def _inputs(self, obs: Array, action: Array) -> Array:
         return np.concatenate([obs, self._scaling.action_inputs(action)], axis=1, dtype=np.float32)
 
     def __call__(self, obs: Array, action: Array) -> Array:
-        return self._optimiser.network.of_array(self._inputs(obs, action)) * np.float64(self._speed)
+        return self._network.of_array(self._inputs(obs, action)) * np.float64(self._speed)
 
     def fit(self, data: Transitions, rng: np.random.Generator, *, steps: int | None) -> None:
         if self._optimiser.steps and steps is None:
@@ -99,18 +101,40 @@ class NetworkDrift(Drift):
         for done in range(rounds):
             rows = self._scaling.rows(data[rng.integers(len(data), size=20 * self.BATCH)])
             self._descend(rows, rate * (1 - done / rounds))
+        if steps is not None:
+            self._solve_last_layer(data.subset(min(self.SOLVED_ROWS, rounds * 5 * self.BATCH), rng))
 
     def partial_fit(self, rows: Rows) -> None:
         self._descend(rows.take(slice(2 * self.BATCH)), self.RATE / 10)
 
-    @torch.inference_mode()
-    def _descend(self, rows: Rows, learning_rate: float) -> None:
+    def _batches(self, rows: Rows) -> Iterator[tuple[Tensor, ...]]:
+        """The inputs, the wanted outputs, and each row's weight."""
         weights = (~rows.jump * rows.dt / (self._scaling.dt * self.BATCH))[:, None]
         rates = rows.step / (rows.dt[:, None] * self._speed)
         columns = map(self._units.tensor, (self._inputs(rows.obs, rows.action), rates, weights))
-        for inputs, rate, weight in zip(*(column.split(self.BATCH) for column in columns), strict=True):
-            fitted, tape = self._optimiser.network.record(inputs)
-            self._optimiser.step(self._optimiser.network.backward(tape, (fitted - rate) * weight), learning_rate)
+        return zip(*(column.split(self.BATCH) for column in columns), strict=True)
+
+    @torch.inference_mode()
+    def _solve_last_layer(self, data: Transitions) -> None:
+        """Least squares averages the diffusion out in one pass, where gradient steps need many."""
+        weight, bias = self._network.layers[-1]
+        gram, moment = np.zeros((len(weight) + 1,) * 2), np.zeros((len(weight) + 1, len(bias)))
+        for inputs, rate, share in self._batches(self._scaling.rows(data)):
+            fitted, (layers, _) = self._network.record(inputs)
+            features = torch.cat([layers[-1], torch.ones_like(share)], dim=1)
+            weighted = (features * share).T
+            gram += (weighted @ features).cpu().numpy()
+            moment += (weighted @ (rate - fitted)).cpu().numpy()
+        ridge = self.RIDGE * (gram.diagonal().mean() + 1e-30) * np.eye(len(gram))
+        change = self._units.tensor(np.linalg.solve(gram + ridge, moment))
+        weight += change[:-1]
+        bias += change[-1]
+
+    @torch.inference_mode()
+    def _descend(self, rows: Rows, learning_rate: float) -> None:
+        for inputs, rate, weight in self._batches(rows):
+            fitted, tape = self._network.record(inputs)
+            self._optimiser.step(self._network.backward(tape, (fitted - rate) * weight), learning_rate)
 
     def state(self) -> dict[str, Any]:
         return self._optimiser.state()

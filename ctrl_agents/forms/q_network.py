@@ -38,8 +38,8 @@ class QNetwork(Form):
         rules = (episodic.HORIZONS_PER_EPISODE, episodic.FEWEST_STRIDES) if is_episodic else ()
         hyper = greedy.common(data, sample, scaling, memory, brief, SOFTNESS, *rules)
         hyper.form, hyper.windows, hyper.episodic = self.name, is_unclean or is_episodic, is_episodic
-        if not (brief.online or hyper.windows or options.takes_derivatives):
-            hyper.activation = "hardswish"  # it speeds up a fit, but derivatives and noisy sensors need a smoother one
+        if not (hyper.windows or options.takes_derivatives):
+            hyper.activation = "hardswish"  # it is quicker, but derivatives and noisy sensors need a smoother one
         if brief.online and not options.beta:
             hyper.first_beta = hyper.beta
         if is_episodic:

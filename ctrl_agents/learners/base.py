@@ -56,6 +56,7 @@ class Learner:
     explores = False  # whether it has `sample_rows`
     uses_autograd = True
     masks_target = False  # whether the target's max keeps to a batch's "allowed"
+    shared_goals = 1  # so many batches share one pass of the target networks, which move slowly
     recency = 0.0  # online, a row's age is the buffer's times u^(1 + recency), with u uniform
     online_target_rate = 0.02
     settling = 2000  # online, the step size falls like 1/√t after this many updates

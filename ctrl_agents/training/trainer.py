@@ -22,7 +22,6 @@ class Trainer:
     ANALYSE_EVERY = 512  # updates; less often once the buffer is large
     REUSE, POOL_SAMPLES = 4, 8  # online, a prepared row is drawn about 4 times over 8 blocks
     OFFLINE_TARGET_RATE = 0.055
-    GOAL_BATCHES = 4  # in a fit, this many batches can share one pass of the target networks, which move slowly
 
     def __init__(self, learner: Learner, rng: np.random.Generator) -> None:
         self.learner, self._rng = learner, rng
@@ -62,6 +61,12 @@ class Trainer:
         pieces = zip(*(column.split_with_sizes(sizes) for column in block.values()), strict=True)
         return [dict(zip(block, piece, strict=True)) for piece in pieces]
 
+    def _with_goals(self, rows: Batch) -> list[Batch]:
+        if self.learner.shared_goals == 1:
+            return self._split(rows)
+        with torch.inference_mode(not self.learner.uses_autograd):
+            return self._split(self.learner.with_goals(rows))
+
     def _step(self, batch: Batch, lr_factor: float, target_rate: float, averaging: float) -> None:
         self.lr_factor = lr_factor
         with torch.inference_mode(not self.learner.uses_autograd):
@@ -92,10 +97,8 @@ class Trainer:
     def offline(self, data: Transitions) -> Iterator[None]:
         """Take the planned updates on analysed data, with a step size that falls to 0. Yields after each."""
         blocks = self._blocks(data, self.remaining)
-        for part in (part for block in blocks for part in self._split(block, self.GOAL_BATCHES)):
-            with torch.inference_mode(not self.learner.uses_autograd):
-                batches = self._split(self.learner.with_goals(part))
-            for batch in batches:
+        for part in (part for block in blocks for part in self._split(block, self.learner.shared_goals)):
+            for batch in self._with_goals(part):
                 averaging = 1 / max(1, int(self.learner.averaged_tail * self.planned) - self.remaining + 1)
                 self._step(batch, self.remaining / self.planned, self.OFFLINE_TARGET_RATE, averaging)
                 self.remaining -= 1
@@ -131,7 +134,9 @@ class Trainer:
         """Take one update on a buffer that is still growing, whose last row is at `newest`."""
         if not self._pending:
             self._renew_pool(buffer(), newest)
-            self._pending = self._split(self._draw(self._pool))
+            self._pending = self._split(self._draw(self._pool), self.learner.shared_goals)
+        if len(self._pending[-1]["obs"]) > self._batch_size:
+            self._pending += self._with_goals(self._pending.pop())
         learner = self.learner  # the updates of an earlier fit count too, or its result would be shaken up
         age = self.updates - self.inherited
         lr_factor = 1 / math.sqrt(1 + age / learner.settling)

@@ -63,9 +63,10 @@ class SDE:
     def step(self, state: Array, control: Array, dt: float, rng: np.random.Generator) -> Array:
         """Sample the state after `dt`."""
         substeps = 10 if self._max_step is None else max(1, math.ceil(dt / self._max_step - 1e-9))
-        h = dt / substeps
-        for _ in range(substeps):
-            sigma = self.diffusion(state, control)
+        h, sigma = dt / substeps, self.diffusion(state, control)
+        for k in range(substeps):
+            if k and callable(self._diffusion):
+                sigma = self.diffusion(state, control)
             brownian = rng.normal(0.0, math.sqrt(h), (len(state), sigma.shape[-1]))
             shaken = state + np.einsum("ndk,nk->nd", sigma, brownian)
             slope = np.asarray(self.drift(state, control))

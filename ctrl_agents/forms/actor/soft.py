@@ -21,7 +21,7 @@ from ctrl_agents.targets.base import Batch
 from ctrl_envs.checks import Array
 
 LONGEST_WINDOW = 0.3  # in horizons: longer than other forms' strides, since a window is discounted exactly
-ACTOR_DELAY = 2
+ACTOR_DELAY, GOAL_BATCHES = 2, 4
 LOG_STD = -5.0, 1.0
 # The aim for each action's entropy on [−1, 1], against the stride in horizons. Where the horizon is a few strides long,
 # an action has little time to show its effect, so it must vary more.
@@ -153,16 +153,19 @@ class FastSoftActorCritic(SoftActorCritic):
 
     def __init__(self, spec: LearnerSpec) -> None:
         super().__init__(spec)
-        self.uses_autograd = bool(spec.network)
+        self.uses_autograd, self.shared_goals = bool(spec.network), GOAL_BATCHES
+
+    def with_goals(self, rows: Batch) -> Batch:
+        inputs = self._critic_inputs(self._standardise(rows["obs"]), rows["action"])
+        return super().with_goals(rows) | {"inputs": inputs}
 
     def step(self, batch: Batch, learning_rate: float) -> None:
-        goal, obs = self.goal(batch), self._standardise(batch["obs"])
-        inputs = self._critic_inputs(obs, batch["action"])
+        batch = batch if "goal" in batch else self.with_goals(batch)
         for critic in self.critics:
-            q, tape = critic.online.record(inputs)
-            critic.descend(tape, self.error(q[:, 0], goal).unsqueeze(1) * self._first_output, learning_rate)
+            q, tape = critic.online.record(batch["inputs"])
+            critic.descend(tape, self.error(q[:, 0], batch["goal"]).unsqueeze(1) * self._first_output, learning_rate)
         if self.critics[0].optimiser.steps % ACTOR_DELAY == 0:
-            self._improve_actor(obs, learning_rate)
+            self._improve_actor(batch["inputs"][:, : self.states], learning_rate)
 
     def _improve_actor(self, obs: Tensor, learning_rate: float) -> None:
         out, actor_tape = self.actor.online.record(obs)

@@ -105,9 +105,16 @@ class NetworkLearner(Learner):
 
     def goal(self, batch: Batch) -> Tensor:
         """What Q is regressed on, (n,)."""
+        if "goal" in batch:
+            return batch["goal"]
         with torch.no_grad() if torch.is_grad_enabled() else nullcontext():
             value = partial(self.allowed_value, allowed=batch["allowed"]) if "allowed" in batch else self.next_value
             return self.target(batch, lambda obs: value(obs).clamp(*self._bounds).unsqueeze(1)).squeeze(1)
+
+    def with_goals(self, rows: Batch) -> Batch:
+        with self.own_randomness():
+            goal = self.goal(rows)
+        return {name: rows[name] for name in ("obs", "action", "action_offset") if name in rows} | {"goal": goal}
 
     def minimise(self, loss: Tensor, models: Sequence[Model], learning_rate: float) -> None:
         """One Adam step for each of the models that the loss depends on."""

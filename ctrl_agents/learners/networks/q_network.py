@@ -79,22 +79,24 @@ class QNetwork(NetworkLearner):
 class FastQNetwork(QNetwork):
     """The same step as `loss` gives, with its gradient in the network's outputs written out."""
 
+    GOAL_BATCHES = 4
+
     def __init__(self, spec: LearnerSpec) -> None:
         super().__init__(spec)
         self.uses_autograd = bool(spec.network) or isinstance(self.target, DerivativeTarget)
+        self.shared_goals = self.GOAL_BATCHES
 
     def with_goals(self, rows: Batch) -> Batch:
-        with self.own_randomness():
-            goal = self.goal(rows)
+        rows = super().with_goals(rows)
         if isinstance(self.actions, Choices):  # Q is linear in the outputs, so its slope is known already
-            return {"obs": rows["obs"], "slope": self.actions.terms(rows["action"]), "goal": goal}
-        return {name: rows[name] for name in ("obs", "action", "action_offset") if name in rows} | {"goal": goal}
+            rows["slope"] = self.actions.terms(rows["action"])
+        return rows
 
     def step(self, batch: Batch, learning_rate: float) -> None:
-        goal, model = batch["goal"] if "goal" in batch else self.goal(batch), self.in_training
+        goal, model = self.goal(batch), self.in_training
         out, tape = model.online.record(batch["obs"])
         if (slope := batch.get("slope")) is not None:
-            q = torch.linalg.vecdot(out, slope)
+            q = (out * slope).sum(dim=1)
         else:
             q, slope = self.logged_q(out, batch), mean_over_actions(partial(self.actions.slope, out), batch)
         model.descend(tape, slope * self.error(q, goal).unsqueeze(1), learning_rate)

@@ -48,6 +48,10 @@ class Target:
         """For each of `index`, the row at whose end the value is read."""
         return index
 
+    def lengthened(self, time: float) -> "Target":
+        """One whose batches this target can read, and which follows the logged rows for that long, if it can."""
+        return self
+
     def analyse(self, data: Transitions, rng: np.random.Generator, *, steps: int | None) -> None:
         """Fit whatever the target needs from the data as a whole: for a fit of so many `steps`, or else online."""
 

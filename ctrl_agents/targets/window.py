@@ -1,5 +1,7 @@
 """The PhiBE step of length τ, read from the trajectories themselves."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
@@ -32,6 +34,9 @@ class WindowTarget(Target):
 
     def last_rows(self, data: Transitions, index: Array) -> Array:
         return list(window_steps(data.links, data.dt, index, self.hyper.tau))[-1][0]
+
+    def lengthened(self, time: float) -> Target:
+        return WindowTarget(replace(self.hyper, tau=max(self.hyper.tau, time)), self.units, shared=self._shared)
 
     def rates(self, data: Transitions, path: Array) -> Array:
         """The reward rate along each window."""

@@ -37,7 +37,10 @@ SHORT_REACH = 0.5
 ROUND = 50  # updates between two draws of paths
 TRIAL_EVERY = 400  # updates, between two trials that set the prices of the limits
 TARGET_RATE, AVERAGING = 0.05, 0.02
-REACH = 0.3  # with no model: how far from the logged actions, in standard deviations of their own scatter
+REACH = 0.4  # with no model: how far from the logged actions, in standard deviations of their own scatter
+# With no model, in horizons: how long the critic follows the logged rows before it reads its own value. Each reading
+# adds its error, and the error of a hundred swamps what one action changes.
+LOOK_AHEAD = 1 / 30
 EXACT = 0.03  # a clone whose error is this share of the actions' spread leaves nothing that could show their effect
 BY_HEART = 2  # a clone's error on held-out episodes, over that on the others
 UNAIDED_EPISODES = 20  # with no model to try it on, a clone of fewer will meet situations that none of them shows
@@ -91,9 +94,9 @@ class Improvement:
     def _take(self, update: Callable[[], None]) -> None:
         self._trainer.take(update, TARGET_RATE, AVERAGING)
 
-    def _logged(self, count: int, weights: Array | None) -> Generator[tuple[Batch, float], None, None]:
+    def _logged(self, table: Batch, count: int, weights: Array | None) -> Generator[tuple[Batch, float], None, None]:
         """Batches of logged rows, each with the share of them that is still to come."""
-        size, table = self._learner.options.batch_size or 0, self._table
+        size = self._learner.options.batch_size or 0
         for done in range(0, count, ROUND):
             index = self._rng.choice(len(self._inputs), (min(ROUND, count - done), size), p=weights)
             drawn = (column[self._learner.units.tensor(index)] for column in table.values())
@@ -102,7 +105,7 @@ class Improvement:
 
     def _clone(self, count: int, weights: Array | None = None) -> Updates:
         learner = self._learner
-        for batch, left in self._logged(count, weights):
+        for batch, left in self._logged(self._table, count, weights):
             self._take(partial(learner.imitate, batch["obs"], batch["action"], 3 * left * learner.learning_rate))
             yield
 
@@ -148,7 +151,7 @@ class Improvement:
         if not imitation.is_supported and scatter.max() >= EXACT or caution:
             yield from self._near_the_data(left, paths, imitation, REACH / (caution or 1))
             return
-        for batch, _ in self._logged(first := round(CRITIC_FIRST * self._steps), None):
+        for batch, _ in self._logged(self._table, first := round(CRITIC_FIRST * self._steps), None):
             self._take(partial(learner.criticise, batch, learner.learning_rate))
             yield
         clone = learner.snapshot()
@@ -231,9 +234,12 @@ class Improvement:
                 3 * left * learner.learning_rate,
                 batch["action"],
                 reach * scatter * min(1, 4.01 - 4 * left),
+                bounded=True,
             )
 
-        for batch, left in self._logged(count - cloning, weights):
+        far = learner.target.lengthened(LOOK_AHEAD / self._hyper.beta)
+        table = self._trainer.table(self._inputs, np.arange(len(self._inputs)), far)
+        for batch, left in self._logged(table, count - cloning, weights):
             self._take(partial(update, batch, left))
             yield
         learner.go_back_to(learner.snapshot())

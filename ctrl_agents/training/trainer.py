@@ -12,7 +12,7 @@ import torch
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.learners.base import Learner
-from ctrl_agents.targets.base import Batch
+from ctrl_agents.targets.base import Batch, Target
 from ctrl_envs.checks import Array
 
 BLOCK_ROWS = 8192  # rows are drawn and prepared for many batches at once, which spreads the overhead
@@ -41,14 +41,14 @@ class Trainer:
     def _per_block(self) -> int:
         return max(1, BLOCK_ROWS // self._batch_size)
 
-    def _prepare(self, data: Transitions, index: Array, *, refit: bool = False) -> Batch:
-        rows = self.learner.hyper.scaling.rows(data[index])
+    def _prepare(self, data: Transitions, index: Array, target: Target | None = None, *, refit: bool = False) -> Batch:
+        target, rows = target or self.learner.target, self.learner.hyper.scaling.rows(data[index])
         self.learner.update_statistics(rows)
         if refit:
-            self.learner.target.partial_fit(rows)
-        batch = self.learner.target.prepare(data, index, rows)
+            target.partial_fit(rows)
+        batch = target.prepare(data, index, rows)
         if data.next_mask is not None and self.learner.masks_target:
-            allowed = data.next_mask[self.learner.target.last_rows(data, index)]
+            allowed = data.next_mask[target.last_rows(data, index)]
             batch["allowed"] = self.learner.units.tensor(1.0 * (allowed | ~allowed.any(axis=1, keepdims=True)))
         elif data.next_mask is not None:
             message = "Action masks hold in acting, but not in this learner's target: use the default network."
@@ -120,8 +120,9 @@ class Trainer:
             start = done % len(usable)
             yield {name: column[start : start + size] for name, column in table.items()}
 
-    def table(self, data: Transitions, index: Array) -> Batch:
-        parts = [self._prepare(data, index[start : start + BLOCK_ROWS]) for start in range(0, len(index), BLOCK_ROWS)]
+    def table(self, data: Transitions, index: Array, target: Target | None = None) -> Batch:
+        starts = range(0, len(index), BLOCK_ROWS)
+        parts = [self._prepare(data, index[start : start + BLOCK_ROWS], target) for start in starts]
         return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
     def _draw(self, table: Batch) -> Batch:

@@ -99,8 +99,13 @@ class CautiousLearner(NetworkLearner):
             tape, error[:, None] * (self.actions.slope(out, action) if self.choices else 1), learning_rate
         )
 
-    def improve(self, obs: Tensor, learning_rate: float, near: Tensor | None = None, reach: Any = 1.0) -> None:
-        """Every other call, a step up Q. A pull towards `near` balances the usual slope at the distance `reach`."""
+    def improve(
+        self, obs: Tensor, learning_rate: float, near: Tensor | None = None, reach: Any = 1.0, *, bounded: bool = False
+    ) -> None:
+        """Every other call, a step up Q. A pull towards `near` balances the usual slope at the distance `reach`.
+
+        With `bounded`, no state's action goes further than that, however steep Q is there.
+        """
         if self.critic.optimiser.steps % ACTOR_DELAY:
             return
         out, tape = self.actor.online.record(obs)
@@ -115,7 +120,10 @@ class CautiousLearner(NetworkLearner):
             q, inner = self.critic.online.record(torch.cat([obs, action], dim=1))
             ascent = self.critic.online.input_gradient(inner, torch.ones_like(q))[:, self.states :]
             pull = 0 if near is None else (action - near) / reach
-            gradient = (pull - ascent / (ascent.square().mean().sqrt() + 1e-12)) * self._squash.slope(out)
+            size = ascent.square().mean()
+            if bounded:
+                size = torch.maximum(size, ascent.square().mean(dim=1, keepdim=True))
+            gradient = (pull - ascent / (size.sqrt() + 1e-12)) * self._squash.slope(out)
             gradient = gradient + SATURATION * out
         self.actor.descend(tape, gradient, ACTOR_RATE * learning_rate)
 

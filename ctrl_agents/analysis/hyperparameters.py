@@ -38,7 +38,8 @@ class Hyperparameters:
     windows: bool = False  # whether a step of length τ is read from the trajectories
     exact_flow: bool = False  # whether an affine drift is freed of its error in Δt
     affine_model: bool = False  # whether an affine fit stands in for rows that are noisy or filtered
-    activation: str = "silu"  # hardswish speeds up a fit, but derivatives and noisy sensors need a smoother one
+    activation: str = "silu"
+    drift_width: int = 64  # of the network that fits the drift
     sensor_noise: Array | None = None  # where windows are long enough to average it out
     memory: FilterBank | RateLimit | None = None
     observer: Observer | None = None  # a tracking controller's memory

@@ -114,19 +114,16 @@ class Recorder:
         dt = self._intervals(dt, info, real)
         if self._is_cut:
             joins[:], self._is_cut = False, False
-        elif last and not (joins | last.ended).all():
+        elif last and np.count_nonzero(joins | last.ended) < n:
             self._leaps += 0.05 * (1 - self._is_near(last.next_obs, before)[~last.ended].mean() - self._leaps)
             joins = self.carries_on(last.next_obs, before)
-        columns = before, action, amount / (buffer.dt if dt is None else dt), after, stopped
-        kept = real if self.mode is AutoresetMode.NEXT_STEP else slice(None)
-        more = {
-            "dt": dt,
-            "cost_rate": None if cost is None else cost / (buffer.dt if dt is None else dt),
-            "next_mask": final,
-        }
-        buffer.write(
-            *(rows[kept] for rows in columns), **{k: rows[kept] for k, rows in more.items() if rows is not None}
-        )
+        length = buffer.dt if dt is None else dt
+        columns = [before, action, amount / length, after, stopped]
+        more = {"dt": dt, "cost_rate": None if cost is None else cost / length, "next_mask": final}
+        if self.mode is AutoresetMode.NEXT_STEP:
+            columns = [rows[real] for rows in columns]
+            more = {name: rows[real] for name, rows in more.items() if rows is not None}
+        buffer.write(*columns, **more)
         for copy in range(n):
             if real[copy]:
                 self.episodes.add(copy, float(amount[copy]), stopped[copy], cut[copy])

@@ -16,6 +16,7 @@ from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.heads.mlp import MLP, FastMLP
 from ctrl_agents.heads.network import Adam
 from ctrl_agents.heads.units import Units
+from ctrl_agents.heads.unrolled import Unrolled
 from ctrl_agents.maths.regression import pseudo_inverse
 from ctrl_envs.checks import Array
 
@@ -83,9 +84,10 @@ class NetworkDrift(Drift):
         self._scaling = scaling = hyper.scaling
         self._units, self._speed = units, 0.5 / hyper.stride
         d = len(scaling.obs_mean)
-        sizes = [d + (scaling.choices or len(scaling.action_mean)), 64, 64, d]
+        sizes = [d + (scaling.choices or len(scaling.action_mean)), hyper.drift_width, hyper.drift_width, d]
         self._network = FastMLP(MLP(sizes, rng, units.like, hyper.activation))
         self._optimiser = Adam(self._network)
+        self._passes = Unrolled.of(self._network)
 
     def _inputs(self, obs: Array, action: Array) -> Array:
         return np.concatenate([obs, self._scaling.action_inputs(action)], axis=1, dtype=np.float32)
@@ -133,8 +135,8 @@ class NetworkDrift(Drift):
     @torch.inference_mode()
     def _descend(self, rows: Rows, learning_rate: float) -> None:
         for inputs, rate, weight in self._batches(rows):
-            fitted, tape = self._network.record(inputs)
-            self._optimiser.step(self._network.backward(tape, (fitted - rate) * weight), learning_rate)
+            fitted, tape = self._passes.record(inputs)
+            self._optimiser.step(self._passes.backward(tape, (fitted - rate) * weight), learning_rate)
 
     def state(self) -> dict[str, Any]:
         return self._optimiser.state()

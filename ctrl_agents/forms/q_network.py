@@ -17,6 +17,7 @@ from ctrl_agents.learners.networks.conservative import ConservativeQNetwork
 from ctrl_agents.learners.networks.q_network import FastQNetwork
 
 SOFTNESS = 0.1
+UNITS_PER_STATE, DRIFT_WIDTHS = 8, (32, 64)  # a wider drift for few states takes longer, and fits more of the diffusion
 # The spread of the filtered actions as inputs. They mimic the action that is held, and at full size they take the
 # credit for its effect.
 PAST_ACTIONS = 0.15
@@ -40,6 +41,7 @@ class QNetwork(Form):
         hyper.form, hyper.windows, hyper.episodic = self.name, is_unclean or is_episodic, is_episodic
         if not (hyper.windows or options.takes_derivatives):
             hyper.activation = "hardswish"  # it is quicker, but derivatives and noisy sensors need a smoother one
+            hyper.drift_width = int(np.clip(UNITS_PER_STATE * (len(scaling.obs_mean) + 1), *DRIFT_WIDTHS))
         if brief.online and not options.beta:
             hyper.first_beta = hyper.beta
         if is_episodic:

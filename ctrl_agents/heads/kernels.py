@@ -19,6 +19,7 @@ ADAM |= {"amsgrad": False, "maximize": False}
 class Kernels(NamedTuple):
     adam: Callable[..., Any]  # (weights, gradient, mean, square, steps, rate), in place
     relu_backward: Callable[..., Tensor]  # (gradient, output, 0)
+    hardswish: Callable[..., Tensor]  # (x, out=)
     hardswish_backward: Callable[..., Tensor]  # (gradient, input)
     norm: Callable[..., Any]  # (x, shape, gain, shift, epsilon) → y, the mean, and 1 over the spread
     norm_backward: Callable[..., Any]  # (gradient, x, shape, mean, 1 over the spread, gain, shift, wanted)
@@ -53,6 +54,7 @@ def _norm_backward(
 PUBLIC = Kernels(
     _adam,
     lambda gradient, output, threshold: gradient * (output > threshold),
+    lambda x, out: out.copy_(torch.nn.functional.hardswish(x)),
     lambda gradient, x: gradient * torch.where(x.abs() < 3, x / 3 + 0.5, (x > 0).to(x)),
     _norm,
     _norm_backward,
@@ -60,6 +62,7 @@ PUBLIC = Kernels(
 PRIVATE: dict[str, Callable[[], Callable[..., Any]]] = {
     "adam": lambda: _fused_adam,
     "relu_backward": lambda: torch.ops.aten.threshold_backward.default,
+    "hardswish": lambda: torch._C._nn.hardswish,  # type: ignore[attr-defined]
     "hardswish_backward": lambda: torch.ops.aten.hardswish_backward.default,
     "norm": lambda: torch.native_layer_norm,
     "norm_backward": lambda: torch.ops.aten.native_layer_norm_backward.default,
@@ -72,11 +75,12 @@ def _trial(name: str, kernel: Callable[..., Any], device: torch.device) -> Tenso
     arguments = {
         "adam": (x.clone(), g, x / 9, x.square(), x.new_full((), 3), 0.1),
         "relu_backward": (g, x, 0),
+        "hardswish": (x,),
         "hardswish_backward": (g, x),
         "norm": (x, (4,), gain, shift, NORM_EPSILON),
         "norm_backward": (g, x, (4,), *_norm(x, (4,), gain, shift, NORM_EPSILON)[1:], gain, shift, (True,) * 3),
     }
-    found = kernel(*arguments[name])
+    found = kernel(*arguments[name], **({"out": g} if name == "hardswish" else {}))
     return torch.cat([part.flatten() for part in found])
 
 

@@ -85,8 +85,8 @@ class FastMLP(Network):
     def __init__(self, module: MLP) -> None:
         super().__init__(module)
         self.layers = module.arranged(self.views(self.flat))
-        self._gradient = torch.zeros_like(self.flat)
-        self._gradients = module.arranged(self.views(self._gradient))
+        self.gradient = torch.zeros_like(self.flat)
+        self.gradients = module.arranged(self.views(self.gradient))
         self._activation, self._kernels = ACTIVATIONS[module.activation], kernels(self.flat.device)
         self._mixing = module.mixing
         self._transposed = [layer[0].T for layer in self.layers]
@@ -144,8 +144,8 @@ class FastMLP(Network):
             gradient, kept, kept.shape[1:], *statistics, *self.layers[k][2:], wanted
         )
         if learning:
-            self._gradients[k][2].copy_(gain)
-            self._gradients[k][3].copy_(shift)
+            self.gradients[k][2].copy_(gain)
+            self.gradients[k][3].copy_(shift)
         return gradient
 
     def _unmixed(self, gradient: Tensor) -> Tensor:
@@ -154,11 +154,11 @@ class FastMLP(Network):
     def backward(self, tape: Any, gradient: Tensor) -> Tensor:
         gradient = self._unmixed(gradient)
         for k in range(len(self.layers) - 1, -1, -1):
-            torch.mm(tape[0][k].T, gradient, out=self._gradients[k][0])
-            torch.sum(gradient, dim=0, out=self._gradients[k][1])
+            torch.mm(tape[0][k].T, gradient, out=self.gradients[k][0])
+            torch.sum(gradient, dim=0, out=self.gradients[k][1])
             if k:
                 gradient = self._before_activation(k - 1, tape, gradient, True)
-        return self._gradient
+        return self.gradient
 
     def input_gradient(self, tape: Any, gradient: Tensor) -> Tensor:
         gradient = self._unmixed(gradient)

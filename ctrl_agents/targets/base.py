@@ -31,6 +31,7 @@ class Target:
 
     kappa: float | None = None  # the κ of the Q that results; None for the discrete-time Q
     span: float  # Q − V is about `span` × the advantage rate
+    reuse = 4  # online, a prepared row is drawn about so many times
 
     def __init__(self, hyper: Hyperparameters, units: Units) -> None:
         self.hyper, self.units = hyper, units

@@ -26,6 +26,7 @@ class FlowTarget(Target):
     """
 
     kappa: float
+    reuse = 8  # each row takes two passes of the drift
 
     def __init__(
         self, hyper: Hyperparameters, units: Units, drift: Drift, diffusion: str, *, confine: bool, paired: bool

@@ -20,7 +20,7 @@ BLOCK_ROWS = 8192  # rows are drawn and prepared for many batches at once, which
 
 class Trainer:
     ANALYSE_EVERY = 512  # updates; less often once the buffer is large
-    REUSE, POOL_SAMPLES = 4, 8  # online, a prepared row is drawn about 4 times over 8 blocks
+    POOL_SAMPLES = 8  # online, a prepared row is kept for so many blocks
     OFFLINE_TARGET_RATE = 0.055
 
     def __init__(self, learner: Learner, rng: np.random.Generator) -> None:
@@ -68,10 +68,10 @@ class Trainer:
             return self._split(self.learner.with_goals(rows))
 
     def _step(self, batch: Batch, lr_factor: float, target_rate: float, averaging: float) -> None:
-        self.lr_factor = lr_factor
-        with torch.inference_mode(not self.learner.uses_autograd):
-            self.learner.update(batch, lr_factor)
-            self.learner.update_targets(target_rate, averaging)
+        self.lr_factor, learner = lr_factor, self.learner
+        with torch.inference_mode(not learner.uses_autograd):
+            learner.update(batch, lr_factor)
+            learner.update_targets(target_rate, averaging)
         self.updates += 1
 
     def take(self, update: Callable[[], None], target_rate: float, averaging: float) -> None:
@@ -149,7 +149,7 @@ class Trainer:
         if self.updates >= self.next_analysis:
             self.learner.analyse(data, self._rng, steps=None)
             self.next_analysis = self.updates + max(self.ANALYSE_EVERY, len(data) // 250)
-        fresh = self._per_block * self._batch_size // self.REUSE
+        fresh = self._per_block * self._batch_size // self.learner.target.reuse
         if not self._pool:
             self._pool = self.table(data, self._sample(len(data), newest, self.POOL_SAMPLES * fresh))
         new = self._prepare(data, self._sample(len(data), newest, fresh), refit=True)

@@ -130,7 +130,7 @@ class SDEEnv(gym.Env[Array, Any]):
         if rate.size != n:
             raise ValueError(f"reward_rate must return one number per state, got shape {rate.shape}")
         following = self.sde.step(state, control, self.dt if dt is None else positive("dt", dt), rng)
-        if not (np.isfinite(following).all() and np.isfinite(rate).all()):
+        if np.count_nonzero(np.isfinite(following)) + np.count_nonzero(np.isfinite(rate)) < following.size + n:
             raise FloatingPointError(
                 "the state or the reward became NaN or infinite: the system is unstable under these "
                 "actions, or needs a shorter sub-step (SDE's max_step)"

@@ -50,7 +50,7 @@ def _wrap(angle: Array) -> Array:
 
 
 def _constrain(state: Array) -> Array:
-    return np.array([_wrap(state[:, 0]), state[:, 1].clip(-MAX_SPEED, MAX_SPEED)]).T
+    return np.array([_wrap(state[:, 0]), np.minimum(np.maximum(state[:, 1], -MAX_SPEED), MAX_SPEED)]).T
 
 
 def _reward_rate(state: Array, torque: Array) -> Array:

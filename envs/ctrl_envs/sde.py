@@ -63,12 +63,9 @@ class SDE:
     def step(self, state: Array, control: Array, dt: float, rng: np.random.Generator) -> Array:
         """Sample the state after `dt`."""
         substeps = 10 if self._max_step is None else max(1, math.ceil(dt / self._max_step - 1e-9))
-        h, sigma = dt / substeps, self.diffusion(state, control)
-        for k in range(substeps):
-            if k and callable(self._diffusion):
-                sigma = self.diffusion(state, control)
-            brownian = rng.normal(0.0, math.sqrt(h), (len(state), sigma.shape[-1]))
-            shaken = state + np.einsum("ndk,nk->nd", sigma, brownian)
+        h = dt / substeps
+        for _ in range(substeps):
+            shaken = state + self._noise(state, control, math.sqrt(h), rng)
             slope = np.asarray(self.drift(state, control))
             if slope.shape != state.shape:
                 raise ValueError(f"drift must return the states' shape {state.shape}, got {slope.shape}")
@@ -76,6 +73,15 @@ class SDE:
             if self.constrain is not None:
                 state = self.constrain(state)
         return state
+
+    def _noise(self, state: Array, control: Array, spread: float, rng: np.random.Generator) -> Array:
+        if isinstance(sigma := self._diffusion, np.ndarray) and type(self).diffusion is SDE.diffusion:
+            if sigma.ndim == 2 and len(sigma) == state.shape[1]:
+                return rng.normal(0.0, spread, (len(state), sigma.shape[1])) @ sigma.T
+            if sigma.shape in ((), state.shape[1:]):
+                return sigma * rng.normal(0.0, spread, state.shape)
+        sigma = self.diffusion(state, control)
+        return np.einsum("ndk,nk->nd", sigma, rng.normal(0.0, spread, (len(state), sigma.shape[-1])))
 
 
 class LinearSDE(SDE):

@@ -9,6 +9,7 @@ import torch
 from ctrl_agents import PhiBEQ
 from ctrl_agents.heads.mlp import MLP, FastMLP
 from ctrl_agents.heads.network import Adam, Network
+from ctrl_agents.heads.unrolled import Unrolled
 from ctrl_envs import DoubleWellEnv, LQREnv, SDEEnv
 
 MIXED = "silu", True, 1.0, torch.tensor([[1.0, 1.0], [0.3, -0.3]]).double()
@@ -34,6 +35,18 @@ def test_the_written_out_step_equals_autograd_with_torchs_adam(kind):
         theirs.step()
     torch.testing.assert_close(fast(x), reference(x).detach(), rtol=0, atol=1e-4)
     np.testing.assert_allclose(fast.of_array(x.numpy()), fast(x), atol=1e-6)
+
+
+@pytest.mark.parametrize("sizes", [[3, 8, 8, 2], [9, 4, 6, 1], [1, 5, 7], [2, 1, 1, 3], [3, 2]])
+def test_unrolled_passes_equal_autograd_at_any_batch_size(sizes):
+    rng = np.random.default_rng(0)
+    module = MLP(sizes, rng, torch.zeros(()).double(), "hardswish")
+    plain, unrolled = Network(copy.deepcopy(module)), Unrolled(FastMLP(module))
+    for rows in (16, 1, 16):
+        x, slope = torch.tensor(rng.normal(0, 3, (rows, sizes[0]))), torch.tensor(rng.normal(size=(rows, sizes[-1])))
+        (out, tape), (expected, plain_tape) = unrolled.record(x), plain.record(x)
+        torch.testing.assert_close(out, expected)
+        torch.testing.assert_close(unrolled.backward(tape, slope), plain.backward(plain_tape, slope))
 
 
 def falling():

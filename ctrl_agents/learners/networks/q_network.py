@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ctrl_agents.heads.actions import Choices, FactoredQuadratic, masked
+from ctrl_agents.heads.unrolled import Unrolled
 from ctrl_agents.learners.base import LearnerSpec
 from ctrl_agents.learners.networks.base import NetworkLearner
 from ctrl_agents.learners.networks.model import Model
@@ -65,7 +66,8 @@ class QNetwork(NetworkLearner):
     @property
     def in_training(self) -> Model:
         """Twins take turns, which is about as stable as training both and costs little more than one."""
-        return min(self._twins, key=lambda each: each.optimiser.steps)
+        first, last = self._twins[0], self._twins[-1]
+        return last if last.optimiser.steps < first.optimiser.steps else first
 
     def logged_q(self, out: Tensor, batch: Batch) -> Tensor:
         """Q of the batch's own actions."""
@@ -85,18 +87,20 @@ class FastQNetwork(QNetwork):
         super().__init__(spec)
         self.uses_autograd = bool(spec.network) or isinstance(self.target, DerivativeTarget)
         self.shared_goals = self.GOAL_BATCHES
+        self._passes = {twin: Unrolled.of(twin.online) for twin in self._twins}
 
     def with_goals(self, rows: Batch) -> Batch:
         rows = super().with_goals(rows)
         if isinstance(self.actions, Choices):  # Q is linear in the outputs, so its slope is known already
-            rows["slope"] = self.actions.terms(rows["action"])
+            rows["slope"] = self.actions.terms(rows["action"]).T.contiguous().T  # it lies as the outputs do
         return rows
 
     def step(self, batch: Batch, learning_rate: float) -> None:
         goal, model = self.goal(batch), self.in_training
-        out, tape = model.online.record(batch["obs"])
+        passes = self._passes[model]
+        out, tape = passes.record(batch["obs"])
         if (slope := batch.get("slope")) is not None:
             q = (out * slope).sum(dim=1)
         else:
             q, slope = self.logged_q(out, batch), mean_over_actions(partial(self.actions.slope, out), batch)
-        model.descend(tape, slope * self.error(q, goal).unsqueeze(1), learning_rate)
+        model.optimiser.step(passes.backward(tape, slope * self.error(q, goal).unsqueeze(1)), learning_rate)

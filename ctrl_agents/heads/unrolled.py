@@ -1,0 +1,90 @@
+"""The two passes of a small hardswish network, laid out once on buffers that are reused.
+
+At a width of 64, a third of an update goes to Python and to making tensors. Here a batch lies with its features along
+the rows and a row of ones below them. A weight and the bias that follows it in memory then make one matrix, so that a
+layer's sums take one call, and so does its gradient.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctrl_agents.heads.kernels import kernels
+from ctrl_agents.heads.mlp import FastMLP
+from ctrl_agents.heads.network import Network
+
+
+class _Layer(NamedTuple):
+    """What the backward pass needs of one."""
+
+    inputs: Tensor
+    into: Tensor  # the weight's gradient
+    into_bias: Tensor | None  # where that does not hold the bias's too
+    weight: Tensor
+    sums_below: Tensor | None
+
+
+class _Plan(NamedTuple):
+    inputs: Tensor
+    forward: list[Callable[[], Any]]
+    outputs: Tensor
+    backward: list[_Layer]
+
+
+class Unrolled:
+    """`record` and `backward` as the network has them, but a record lasts only until the next."""
+
+    def __init__(self, network: FastMLP) -> None:
+        self._network, self._plans = network, dict[int, _Plan]()
+        self._kernels = kernels(network.flat.device)
+
+    @classmethod
+    def of(cls, network: Network) -> "Unrolled | Network":
+        if not isinstance(network, FastMLP):
+            return network
+        module = network.module
+        is_plain = module.activation == "hardswish" and not module.normalised and module.mixing is None
+        return cls(network) if is_plain else network
+
+    def record(self, x: Tensor) -> tuple[Tensor, _Plan]:
+        rows = x.shape[0]
+        plan = self._plans.get(rows) or self._plans.setdefault(rows, self._planned(rows))
+        plan.inputs.copy_(x)
+        for call in plan.forward:
+            call()
+        return plan.outputs, plan
+
+    def backward(self, tape: _Plan, gradient: Tensor) -> Tensor:
+        gradient = gradient.T
+        for inputs, into, into_bias, weight, sums_below in tape.backward:
+            torch.mm(gradient, inputs, out=into)
+            if into_bias is not None:
+                torch.sum(gradient, 1, out=into_bias)
+            if sums_below is not None:
+                gradient = self._kernels.hardswish_backward(torch.mm(weight, gradient), sums_below)
+        return self._network.gradient
+
+    @torch.inference_mode(False)
+    def _planned(self, rows: int) -> _Plan:
+        network, sizes = self._network, self._network.module.sizes
+        below = [network.flat.new_ones(size + 1, rows) for size in sizes[:-1]]
+        sums = [network.flat.new_empty(size, rows) for size in sizes[1:]]
+        plan = _Plan(below[0][:-1].T, [], sums[-1].T, [])
+        for k, ((weight, bias), (into, into_bias)) in enumerate(zip(network.layers, network.gradients, strict=True)):
+            x, before = below[k], sums[k - 1] if k else None
+            if k:
+                plan.forward.append(partial(self._kernels.hardswish, before, out=x[:-1]))
+            if weight.is_contiguous():
+                plan.forward.append(partial(torch.mm, _with_bias(weight).T, x, out=sums[k]))
+                plan.backward.insert(0, _Layer(x.T, _with_bias(into).T, None, weight, before))
+            else:
+                plan.forward.append(partial(torch.addmm, bias[:, None], weight.T, x[:-1], out=sums[k]))
+                plan.backward.insert(0, _Layer(x[:-1].T, into.T, into_bias, weight, before))
+        return plan
+
+
+def _with_bias(weight: Tensor) -> Tensor:
+    return weight.as_strided((weight.shape[0] + 1, weight.shape[1]), (weight.shape[1], 1))

@@ -2,6 +2,7 @@
 
 import numpy as np
 from gymnasium.spaces import Box
+from scipy.special import fdtri
 
 from ctrl_agents.analysis.scaling import Scaling
 from ctrl_agents.data.sensor_noise import quantum
@@ -15,6 +16,7 @@ from ctrl_envs.checks import Array
 SAMPLE, BLOCKS, LEAST_ROWS, MAX_INPUTS = 3000, 20, 200, 40
 NARROW = 0.4  # of the variance of uniformly random actions
 FEEDBACK = 0.04  # the share of an action's changes that the state explains
+CHANCE = 1e-3  # that random actions are taken for feedback
 SELDOM = 0.1  # of the steps
 
 
@@ -34,9 +36,26 @@ def is_narrow(data: Transitions, space: ActionSpace) -> bool:
     left = _unexplained(rows.obs, action)
     # A slow random action shows in the state too. Feedback shows in that the state adds to what the last action tells.
     alone = polynomial_residuals(earlier, action, 1).var(axis=0)
-    with_state = _unexplained(np.hstack([earlier, rows.obs, rows.obs - before.obs]), action)
+    known = np.hstack([earlier, rows.obs, rows.obs - before.obs])
     used = widest > 0
-    return bool(np.mean(left[used] / widest[used]) < NARROW or with_state.sum() < (1 - FEEDBACK) * alone.sum() - 1e-12)
+    return bool(
+        np.mean(left[used] / widest[used]) < NARROW
+        or _unexplained(known, action).sum() < (1 - FEEDBACK) * alone.sum() - 1e-12
+        or _moves_follow_the_state(known, earlier, action)
+    )
+
+
+def _moves_follow_the_state(known: Array, earlier: Array, action: Array) -> bool:
+    """An F-test, for feedback that is too faint beside its noise to help a held-out fit, as in a young replay buffer.
+
+    It takes the rows in which the action moved, since the state can tell for how long a random one has been held.
+    """
+    moved = (action != earlier).any(axis=1)
+    added, freedom = known.shape[1] - earlier.shape[1], int(moved.sum()) - known.shape[1] - 1
+    if freedom < added:
+        return False
+    alone, left = (polynomial_residuals(each[moved], action[moved], 1).var(axis=0).sum() for each in (earlier, known))
+    return bool((alone - left - 1e-12) / added > fdtri(added, freedom, 1 - CHANCE) * left / freedom)
 
 
 def _unexplained(inputs: Array, targets: Array) -> Array:

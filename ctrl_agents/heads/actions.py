@@ -53,7 +53,7 @@ class Choices:
         self._one_hot = torch.eye(n).to(like)
 
     def terms(self, action: Tensor) -> Tensor:
-        return self._one_hot.index_select(0, action) if action.ndim == 1 else action
+        return self._one_hot.index_select(1, action).T if action.ndim == 1 else action
 
     def q(self, out: Tensor, action: Tensor) -> Tensor:
         return out.gather(1, action.unsqueeze(1)).squeeze(1) if action.ndim == 1 else (out * action).sum(dim=1)

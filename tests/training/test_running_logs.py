@@ -145,6 +145,17 @@ def test_broad_data_keeps_the_quick_fit_and_gets_its_verdict_on_request():
         assert PhiBEQ(plant(), diffusion="raw").fit(weak(plant()), 2).form == "q_network"
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("gain", "hold"), [(0.0, 1), (0.0, 8), (0.1, 1)])
+def test_faint_feedback_among_many_states_makes_a_log_narrow_and_a_held_random_action_does_not(gain, hold, seed):
+    rng, obs, actions = np.random.default_rng(seed), np.zeros((4001, 16)), np.zeros((4000, 4))
+    for k, noise in enumerate(rng.uniform(-0.9, 0.9, (4000 // hold, 4)).repeat(hold, axis=0)):
+        actions[k] = noise - gain * np.sign(obs[k, :4] + obs[k, 8:12])
+        obs[k + 1] = 0.9 * obs[k] + 0.3 * np.tile(actions[k], 4) + rng.normal(0, 0.3, 16)
+    log = Transitions(obs[:-1], actions, np.zeros(4000), obs[1:], 1.0)
+    assert is_narrow(log, gym.spaces.Box(-1, 1, (4,))) == (gain > 0)
+
+
 def test_set_points_and_meals_are_found_and_a_coarse_sensor_is_not():
     rng, steps = np.random.default_rng(0), np.arange(3001)
     columns = np.c_[np.round(np.sin(steps / 300), 1), rng.normal(size=31).repeat(100)[:3001], 50.0 * (steps % 97 == 0)]

@@ -92,7 +92,7 @@ class FastQNetwork(QNetwork):
     def with_goals(self, rows: Batch) -> Batch:
         rows = super().with_goals(rows)
         if isinstance(self.actions, Choices):  # Q is linear in the outputs, so its slope is known already
-            rows["slope"] = self.actions.terms(rows["action"]).T.contiguous().T  # it lies as the outputs do
+            rows["slope"] = self.actions.terms(rows["action"])
         return rows
 
     def step(self, batch: Batch, learning_rate: float) -> None:

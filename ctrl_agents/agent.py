@@ -39,7 +39,7 @@ from ctrl_agents.training.builder import Builder
 from ctrl_agents.training.interaction import Interaction
 from ctrl_agents.training.logger import Logger
 from ctrl_agents.training.loop import Callbacks, Work
-from ctrl_agents.training.monitor import Monitor
+from ctrl_agents.training.monitor import Monitor, is_due
 from ctrl_agents.training.online import OnlineLearning
 from ctrl_agents.training.progress import Learned, Progress
 from ctrl_agents.training.schedule import Schedule
@@ -261,8 +261,8 @@ class Agent:
         taken = self._online.update()
         if was_untrained and self._progress.trainer:
             self._monitor().record_choices()
-        if taken:
-            self._monitor().after_updates(taken)
+        if is_due(self._progress.updates, taken):
+            self._monitor().record_all()
 
     @in_own_modes
     def learn(self, total_timesteps: int, callback: Callbacks = None, progress_bar: bool = False) -> Self:

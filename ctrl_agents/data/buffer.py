@@ -100,7 +100,7 @@ class ReplayBuffer:
             where = (start + np.arange(n)[kept]) % self.capacity
         self._columns["ahead"][where] = 0
         for column, rows in zip(self._columns.values(), columns, strict=False):
-            column[where] = rows[kept]
+            column[where] = rows if n <= self.capacity else rows[kept]
         if "dt" not in self._columns and dt is not None and np.count_nonzero(np.abs(dt - self.dt) > 1e-6 * self.dt):
             self._columns["dt"] = np.full(len(self._columns["obs"]), self.dt)
         if "dt" in self._columns:

@@ -10,6 +10,8 @@ from torch.nn.functional import hardswish, silu
 from ctrl_agents.heads.kernels import kernels
 from ctrl_envs.checks import Array
 
+ZERO, HALF, ONE, SIX = (np.array(each, np.float32) for each in (0, 0.5, 1, 6))  # a plain number is converted each time
+
 
 class Activation(Protocol):
     gain: float  # of a Q-network's first weights
@@ -60,7 +62,7 @@ class Hardswish:
         return kernels(kept.device).hardswish_backward(gradient, kept)
 
     def gate(self, x: Array) -> Array:
-        return np.minimum(np.maximum(x / 6 + 0.5, 0), 1)
+        return np.minimum(np.maximum(x / SIX + HALF, ZERO), ONE)
 
 
 class ReLU:

@@ -135,13 +135,15 @@ class Adam:
         self._mean, self._square = torch.zeros_like(network.flat), torch.zeros_like(network.flat)
         self.relative_rates = torch.ones_like(network.flat)
         self._count = network.flat.new_zeros((), dtype=torch.float32)  # `steps`, as the kernel takes it
+        self._count_in: Any = self._count.numpy() if self._count.is_cpu else self._count  # NumPy writes it sooner
         self.uniform = True  # whether all the relative rates are still 1
 
     def step(self, gradient: Tensor, learning_rate: float) -> None:
         self.steps += 1
-        flat, count = self.network.flat, self._count.fill_(self.steps)
+        self._count_in[()] = self.steps
+        flat = self.network.flat
         moved = flat if self.uniform else torch.zeros_like(flat)
-        self._kernel(moved, gradient, self._mean, self._square, count, learning_rate)
+        self._kernel(moved, gradient, self._mean, self._square, self._count, learning_rate)
         if not self.uniform:
             flat.addcmul_(moved, self.relative_rates)
         if self.steps % 64 == 0:  # a dead unit's moments would decay into subnormal numbers, which are very slow

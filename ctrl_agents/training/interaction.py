@@ -80,4 +80,6 @@ class Interaction:
 
 
 def _copied(item: Any) -> Any:
-    return item.copy() if isinstance(item, np.ndarray | np.generic) else deepcopy(item)
+    if isinstance(item, np.ndarray):
+        return item.copy()
+    return item if isinstance(item, np.number) else deepcopy(item)

@@ -11,6 +11,11 @@ from ctrl_agents.training.progress import Progress
 LOG_EVERY = 200  # updates
 
 
+def is_due(updates: int, taken: int) -> bool:
+    """Whether the last so many of the updates call for a record."""
+    return updates % LOG_EVERY < taken
+
+
 class Monitor:
     """`episodes`, `settings` and `exploration_rate` give the agent's own, when they are called."""
 
@@ -29,18 +34,14 @@ class Monitor:
         self._logger.record(metrics, self._progress.step)
         self._logger.record_speed(self._progress.step)
 
-    def after_updates(self, taken: int) -> None:
-        if self._progress.updates % LOG_EVERY < taken:
-            self.record_all()
-
     def counting(self, steps: Iterable[Mapping[str, float] | None]) -> Work:
         """A fit's steps, each an iterate's metrics or None for a gradient update."""
         for metrics in steps:
             self._progress.schedule.offline_steps += 1
-            if metrics is None:
-                self.after_updates(1)
-            else:
+            if metrics is not None:
                 self.record(metrics)
+            elif is_due(self._progress.updates, 1):
+                self.record_all()
             yield
 
     def record_all(self) -> None:

@@ -157,24 +157,29 @@ class OnlineLearning:
 
     def _reconsidered(self, trainer: Trainer) -> Trainer:
         """Begin again on the whole buffer, if it shows what the warm-up missed while there is still little to lose."""
-        progress, schedule, buffer = self._progress, self._progress.schedule, self._buffer
-        scout, is_news = progress.scout, False
-        if scout and scout.is_spell_over(buffer.added, self._episodes.count, self._recorder.copies):
-            had_found = scout.spells.has_found
-            scout.end_spell(buffer.view(), buffer.added, self._episodes.count)
-            is_news = scout.spells.has_found and not had_found
-            progress.adopt(Learned(trainer, scout=scout if scout.is_needed else None))
-        elif schedule.awaits_ending and trainer.updates <= EARLY_UPDATES and not (scout or schedule.offline_steps):
-            is_news = self._episodes.has_terminated
-        if not is_news:
+        progress, scout = self._progress, self._progress.scout
+        if not (self._is_found_at_last(trainer, scout) if scout else self._has_ended_early(trainer)):
             return trainer
-        data = buffer.view()
+        data = self._buffer.view()
         fresh = self._begin(*self._choose(data), data)
         fresh.updates = fresh.inherited = trainer.updates
         if scout and (fresh.learner.memory or trainer.learner.memory):  # its inputs are no longer the same
             scout = Scout.beside(fresh.learner, self._builder, scout.blank, scout.spells)
         progress.adopt(Learned(fresh, scout=scout))
         return fresh
+
+    def _is_found_at_last(self, trainer: Trainer, scout: Scout) -> bool:
+        """End the spell if it is over. Returns whether it was the first to find the reward."""
+        rows, episodes, had_found = self._buffer.added, self._episodes.count, scout.spells.has_found
+        if scout.is_spell_over(rows, episodes, self._recorder.copies):
+            scout.end_spell(self._buffer.view(), rows, episodes)
+            self._progress.adopt(Learned(trainer, scout=scout if scout.is_needed else None))
+        return scout.spells.has_found and not had_found
+
+    def _has_ended_early(self, trainer: Trainer) -> bool:
+        schedule = self._progress.schedule
+        is_early = trainer.updates <= EARLY_UPDATES and not schedule.offline_steps
+        return schedule.awaits_ending and is_early and self._episodes.has_terminated
 
     def _test_for_hidden_state(self) -> None:
         """At the end of the warm-up, and once more while the play is still mostly random."""

@@ -56,7 +56,7 @@ class Trainer:
         return batch
 
     def _split(self, block: Batch, batches: int = 1) -> list[Batch]:
-        whole, rest = divmod(len(block["obs"]), size := batches * self._batch_size)
+        whole, rest = divmod(block["obs"].shape[0], size := batches * self._batch_size)
         sizes = [size] * whole + [rest] * (rest > 0)
         pieces = zip(*(column.split_with_sizes(sizes) for column in block.values()), strict=True)
         return [dict(zip(block, piece, strict=True)) for piece in pieces]
@@ -136,7 +136,7 @@ class Trainer:
         if not self._pending:
             self._renew_pool(buffer(), newest)
             self._pending = self._split(self._draw(self._pool), self.learner.shared_goals)
-        if len(self._pending[-1]["obs"]) > self._batch_size:
+        if self._pending[-1]["obs"].shape[0] > self._batch_size:
             self._pending += self._with_goals(self._pending.pop())
         learner = self.learner  # the updates of an earlier fit count too, or its result would be shaken up
         age = self.updates - self.inherited

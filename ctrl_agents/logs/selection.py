@@ -1,5 +1,6 @@
 """The rows that `where` keeps. Cells are only compared with values: nothing is evaluated."""
 
+import unicodedata
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -39,8 +40,8 @@ def selected(table: Table, where: Mapping[str, list[Any]]) -> Array:
 
 
 def _key(cell: str, decimal: str | None) -> float | str:
-    """1, 1.0 and true are one value, and text has no case."""
-    text = cell.strip().casefold()
+    """1, 1.0 and true are one value, and text has no case, however its accents are encoded."""
+    text = unicodedata.normalize("NFC", cell).strip().casefold()
     try:
         return float(TRUTH.get(text, text))
     except ValueError:

@@ -37,7 +37,7 @@ SHORT_REACH = 0.5
 ROUND = 50  # updates between two draws of paths
 TRIAL_EVERY = 400  # updates, between two trials that set the prices of the limits
 TARGET_RATE, AVERAGING = 0.05, 0.02
-REACH = 0.4  # with no model: how far from the logged actions, in standard deviations of their own scatter
+REACH = 0.4  # with no model: at most how far from the logged actions, in standard deviations of their own scatter
 # With no model, in horizons: how long the critic follows the logged rows before it reads its own value. Each reading
 # adds its error, and the error of a hundred swamps what one action changes.
 LOOK_AHEAD = 1 / 30

@@ -20,7 +20,8 @@ COLUMNS = {"obs": "y", "action": "u", "reward": SetPoints(55)}
 
 @pytest.mark.parametrize(
     ("levels", "wanted"),
-    [((1, 0), True), (("AUTO", "man"), "auto"), ((2.0, 0.5), [2, 3]), ((True, False), 1), (("1,0", "0,0"), 1)],
+    [((1, 0), True), (("AUTO", "man"), "auto"), ((2.0, 0.5), [2, 3]), ((True, False), 1), (("1,0", "0,0"), 1)]
+    + [(("re\u0301gle\u0301", "man"), "r\xe9gl\xe9")],
 )
 def test_where_keeps_rows_and_never_pairs_across_the_rest(levels, wanted):
     frame = tank_frame(40).assign(mode=[levels[10 <= k < 12] for k in range(40)])

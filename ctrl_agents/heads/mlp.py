@@ -149,7 +149,7 @@ class FastMLP(Network):
         return gradient
 
     def _unmixed(self, gradient: Tensor) -> Tensor:
-        return gradient if self._mixing is None else gradient @ self._mixing.T
+        return gradient.contiguous() if self._mixing is None else gradient @ self._mixing.T
 
     def backward(self, tape: Any, gradient: Tensor) -> Tensor:
         gradient = self._unmixed(gradient)

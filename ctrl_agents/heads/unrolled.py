@@ -58,7 +58,7 @@ class Unrolled:
         return plan.outputs, plan
 
     def backward(self, tape: _Plan, gradient: Tensor) -> Tensor:
-        gradient = gradient.T
+        gradient = gradient.T.contiguous()  # or the rounding would depend on how it lies in memory
         for inputs, into, into_bias, weight, sums_below in tape.backward:
             torch.mm(gradient, inputs, out=into)
             if into_bias is not None:

@@ -21,6 +21,9 @@ BLOCK_ROWS = 8192  # rows are drawn and prepared for many batches at once, which
 class Trainer:
     ANALYSE_EVERY = 512  # updates; less often once the buffer is large
     POOL_SAMPLES = 8  # online, a prepared row is kept for so many blocks
+    # Updates over which the step size comes back after a fit. A sudden one can throw the factor of Q's curvature to
+    # its other sign, and the average of the weights then passes through a Q with no curvature at all.
+    RAMP = 300
     OFFLINE_TARGET_RATE = 0.055
 
     def __init__(self, learner: Learner, rng: np.random.Generator) -> None:
@@ -140,7 +143,7 @@ class Trainer:
             self._pending += self._with_goals(self._pending.pop())
         learner = self.learner  # the updates of an earlier fit count too, or its result would be shaken up
         age = self.updates - self.inherited
-        lr_factor = 1 / math.sqrt(1 + age / learner.settling)
+        lr_factor = min(1 / math.sqrt(1 + age / learner.settling), self.lr_factor + 1 / self.RAMP)
         averaging = 1 / min(1 + age / 10, learner.averaged_updates)
         self._step(self._pending.pop(), lr_factor, learner.online_target_rate, averaging)
 
@@ -183,6 +186,7 @@ class Trainer:
             "learner": self.learner.state(replay=replay),
             "updates": self.updates,
             "inherited": self.inherited,
+            "lr_factor": self.lr_factor,
             "planned": self.planned,
             "remaining": self.remaining,
             "next_study": self.next_analysis if replay else 0,
@@ -194,7 +198,7 @@ class Trainer:
         self.learner.restore(state["learner"])
         self.updates, self.inherited = state["updates"], state["inherited"]
         self.planned, self.remaining = state["planned"], state["remaining"]
-        self.next_analysis = state["next_study"]
+        self.next_analysis, self.lr_factor = state["next_study"], state.get("lr_factor", 1.0)
         self._pool, *self._pending = (
             {name: self.learner.units.tensor(column) for name, column in batch.items()}
             for batch in (state["pool"], *state["pending"])

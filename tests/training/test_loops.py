@@ -1,5 +1,6 @@
 """Vector envs, structured observations, callbacks and schedules."""
 
+import copy
 import warnings
 
 import gymnasium as gym
@@ -217,6 +218,16 @@ def test_a_fit_goes_on_online_and_keeps_its_quality(head, route, tmp_path):
     elif route == "extend":
         agent.buffer.extend(log)
     assert evaluate(agent.learn(600), make(), 50).mean > 1.05 * before and len(agent.buffer) == 8600
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_first_online_updates_do_not_undo_a_fit(seed):
+    env = LQREnv(
+        A=[[0, 1], [0.5, 0]], B=[0, 1], R=0.3, sigma=0.02, action_limit=3, dt=0.05, discount_rate=0.1, duration=5
+    )
+    agent = PhiBEQ(copy.deepcopy(env), seed=seed).fit(collect(env, 8000, seed=0), 2000)
+    before = evaluate(agent, env, 20).mean
+    assert min(evaluate(agent.learn(100), env, 20).mean for _ in range(3)) > 1.1 * before
 
 
 def test_it_warns_when_ending_pays_and_shortens_the_horizon_for_a_crash():

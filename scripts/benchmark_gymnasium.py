@@ -23,7 +23,11 @@ ENVS = {
     "BipedalWalker-v3": (100_000, 1, "SAC: 298 at 500,000"),
     "Walker2d-v5": (100_000, 1, ""),
 }
-SPARSE = {"dm_control/ball_in_cup-catch-v0": 30_000, "dm_control/cartpole-swingup_sparse-v0": 50_000}
+SPARSE = {
+    "dm_control/ball_in_cup-catch-v0": 30_000,
+    "dm_control/cartpole-swingup_sparse-v0": 50_000,
+    "dm_control/pendulum-swingup-v0": 30_000,
+}
 
 
 @kept
@@ -66,7 +70,7 @@ def single_runs(cases: dict[str, tuple[str, int, int, int]]) -> None:
 
 
 def sparse() -> None:
-    """dm_control tasks that had no part in the defaults"""
+    """dm_control tasks whose reward random play never sees"""
     single_runs({name: (name, steps, 0, 1) for name, steps in SPARSE.items()})
 
 

@@ -4,13 +4,14 @@ import warnings
 
 from gymnasium.spaces import Box
 
+from ctrl_agents.analysis.blank_reward import BlankReward
 from ctrl_agents.analysis.head_choice import is_clearly_linear_quadratic
 from ctrl_agents.analysis.running_log import is_narrow
 from ctrl_agents.core.options import shaping_q
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.forms.actor.rules import Actor, can_be_soft
-from ctrl_agents.forms.base import Brief, Form
+from ctrl_agents.forms.base import WARM_UP_STRIDES, Brief, Form
 from ctrl_agents.forms.cautious.rules import Cautious
 from ctrl_agents.forms.linear import Linear
 from ctrl_agents.forms.q_network import QNetwork
@@ -48,7 +49,10 @@ def needs_caution(data: Transitions, brief: Brief) -> bool:
 def _needs_an_actor(data: Transitions, brief: Brief) -> bool:
     """Online, a Q that is quadratic in several actions is right only for a linear-quadratic problem.
 
-    In one action it serves unless episodes terminate: the boundary then puts a cliff into Q.
+    In one action it serves unless Q has a cliff: at a boundary where episodes terminate, or at the edge of a sparse
+    reward, which the first rows show as a blank one.
     """
-    is_bent = isinstance(brief.space, Box) and (brief.space.low.size > 1 or bool(data.terminated.any()))
-    return is_bent and can_be_soft(data, brief) and not is_clearly_linear_quadratic(data)
+    if not (isinstance(brief.space, Box) and can_be_soft(data, brief)):
+        return False
+    has_cliff = data.terminated.any() or BlankReward.of(data[:WARM_UP_STRIDES], is_discrete=False)
+    return bool(brief.space.low.size > 1 or has_cliff) and not is_clearly_linear_quadratic(data)

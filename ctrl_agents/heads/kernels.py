@@ -62,7 +62,7 @@ PUBLIC = Kernels(
 PRIVATE: dict[str, Callable[[], Callable[..., Any]]] = {
     "adam": lambda: _fused_adam,
     "relu_backward": lambda: torch.ops.aten.threshold_backward.default,
-    "hardswish": lambda: torch._C._nn.hardswish,  # type: ignore[attr-defined]
+    "hardswish": lambda: torch._C._nn.hardswish,
     "hardswish_backward": lambda: torch.ops.aten.hardswish_backward.default,
     "norm": lambda: torch.native_layer_norm,
     "norm_backward": lambda: torch.ops.aten.native_layer_norm_backward.default,

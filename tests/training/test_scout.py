@@ -42,6 +42,12 @@ def test_an_agent_that_may_not_roam_has_no_scout(options):
     assert agent.num_updates and agent._progress.scout is None
 
 
+@pytest.mark.parametrize(("shown", "form"), [(lambda _: 0.0, "actor"), (float, "q_network")])
+def test_one_action_gets_the_actor_where_the_reward_begins_blank(shown, form):
+    env = gym.wrappers.TransformReward(gym.make("Pendulum-v1"), shown)
+    assert PhiBEQ(env, **SMALL, learning_starts=300).learn(302).form == form
+
+
 def test_novelty_stays_out_of_the_values():
     env = gym.wrappers.TransformReward(gym.make("Pendulum-v1"), lambda _: 0.1)
     agent = PhiBEQ(env, **SMALL, beta=2.0, learning_starts=200).learn(1000)

@@ -20,7 +20,7 @@ from ctrl_envs.checks import Array
 WIDTH, DEEPEST = 0.1, 4.0
 HEIGHTS = 2.0, 20.0  # in spreads of the reward rate: the first and the most
 BACK_OFF, MOST_MOVE = (0.1, 1.0), 0.06  # in standard deviations: the first and least, and the most
-SPARE = 0.05  # standard deviations, for what few episodes do not show, and what the policy changes after its last trial
+SPARE = 0.1  # standard deviations, for what few episodes do not show, and what the policy changes after its last trial
 BREACHES = 2e-3  # the share of episodes that is to pass a limit
 ROOMY = 0.5  # an episode that starts fewer standard deviations inside may be lost whatever the policy does
 REMEMBERED = 24  # episodes

@@ -12,12 +12,10 @@ from field_envs import greedy_score, make
 
 CHECKS, EPISODES = 5, (3, 20)
 # The steps, the number of seeds, and the tuned result in DLR-RM/rl-baselines3-zoo's benchmark.md.
-HEADLINE = {
+ENVS = {
     "MountainCar-v0": (60_000, 3, "DQN: −101 at 120,000"),
     "LunarLander-v3": (100_000, 3, "DQN: 154 at 100,000"),
     "InvertedDoublePendulum-v5": (40_000, 3, ""),
-}
-ENVS = {
     "CartPole-v1": (60_000, 3, ""),
     "Acrobot-v1": (30_000, 1, ""),
     "MountainCarContinuous-v0": (30_000, 1, "SAC: 95"),
@@ -56,22 +54,13 @@ def cells(runs: list[dict[str, Any]]) -> list[str]:
     return [listed(column, ",.0f") for column in columns]
 
 
-def beside_published(cases: dict[str, tuple[int, int, str]]) -> None:
-    heading("Env", "Steps", "Return", "Best on the way", "Seconds", "Published", seeds=range(3))
-    jobs = [(name, steps, seed) for name, (steps, seeds, _) in cases.items() for seed in range(seeds)]
-    found = iter(in_parallel(one_run, jobs))
-    for name, (steps, seeds, published) in cases.items():
-        row(name, f"{steps:,}", *cells([next(found) for _ in range(seeds)]), published)
-
-
-def headline() -> None:
-    """the final policy, beside published results that were tuned for each env"""
-    beside_published(HEADLINE)
-
-
 def envs() -> None:
-    """the same, on more envs"""
-    beside_published(ENVS)
+    """the final policy, beside published results that were tuned for each env"""
+    heading("Env", "Steps", "Return", "Best on the way", "Seconds", "Published", seeds=range(3))
+    jobs = [(name, steps, seed) for name, (steps, seeds, _) in ENVS.items() for seed in range(seeds)]
+    found = iter(in_parallel(one_run, jobs))
+    for name, (steps, seeds, published) in ENVS.items():
+        row(name, f"{steps:,}", *cells([next(found) for _ in range(seeds)]), published)
 
 
 def single_runs(cases: dict[str, tuple[str, int, int, int]]) -> None:
@@ -93,4 +82,4 @@ def variants() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, headline, envs, sparse, variants)
+    run_parts(__doc__, envs, sparse, variants)

@@ -70,7 +70,7 @@ def single_runs(cases: dict[str, tuple[str, int, int, int]]) -> None:
 
 
 def sparse() -> None:
-    """dm_control tasks whose reward random play never sees"""
+    """dm_control tasks whose reward is sparse"""
     single_runs({name: (name, steps, 0, 1) for name, steps in SPARSE.items()})
 
 

@@ -74,8 +74,8 @@ def test_the_ways_to_handle_the_max_agree_in_the_limit(options):
         for each in ({"max_handling": "exact"}, options(0.1), options(0.01), options(0.001))
     )
     gaps = [np.abs(q - exact).max() for q in near]
-    is_exact = max(gaps) < 1e-12  # then the gaps are rounding errors, in no order
-    assert is_exact or (gaps[0] > 3 * gaps[1] > 9 * gaps[2] and gaps[2] < 1e-3)
+    rounding = 1e-13  # gaps below it come in no order
+    assert gaps[0] > 3 * gaps[1] and gaps[2] < max(gaps[1] / 3, rounding) and gaps[2] < 1e-3
 
 
 def test_none_drops_the_noise_term_from_the_value():

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ctrl_agents.analysis.head_choice import known_set_points
-from ctrl_agents.analysis.scaling import Scaling
+from ctrl_agents.analysis.scaling import SAMPLE, Scaling
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.dynamics.coarse_log import CoarseLog
+from ctrl_agents.dynamics.ensemble import USUAL
 from ctrl_agents.heads.activations import ACTIVATIONS
 from ctrl_agents.heads.stack import Stack, Training
 from ctrl_agents.logs.rewards import SetPoints, computed_reward
@@ -19,6 +20,7 @@ from ctrl_envs.checks import Array
 WIDTH, STEPS, RATE = 64, 3000, 1e-2
 # Near its set point a controller chatters, so a plain network learns that chatter pays. A lasso drops such inputs.
 SPARSITY = 1e-4
+EDGE, STEEPER = 0.005, 3.0  # the share of the log that is too thin to fit, at each end of an observation's range
 TOLD = 0.97  # of an action's masks
 MEMBERS = 2  # one teaches the policy, and the other judges it
 Reward = Callable[
@@ -43,23 +45,49 @@ def reward_of(data: Transitions, log: CoarseLog, states: Array, scaling: Scaling
 
 
 def _fitted_reward(data: Transitions, log: CoarseLog, states: Array, scaling: Scaling, training: Training) -> Reward:
-    """From single rows, since a mean over a step would blur it. The row that ends an episode may pay a lump."""
-    rows, (rng, like, effort) = data[log.first], training
-    inputs = np.c_[states, scaling.action_inputs(scaling.action(rows.action))]
+    """From single rows, since a mean over a step would blur it.
+
+    The past sharpens a noisy reading, but only for paths like the log's. So it may add no more to what the present
+    alone earns than it usually does there.
+    """
+    rows, d = data[log.first], data.obs.shape[1]
+    actions = scaling.action_inputs(scaling.action(rows.action))
+    plain = _worsening_beyond(_regression(rows, log, states[:, :d], actions, training), states[:, :d])
+    if states.shape[1] == d:
+        return plain
+    full, some = _regression(rows, log, states, actions, training), slice(None, None, 1 + len(rows) // SAMPLE)
+    added = full(states[some], actions[some], True) - plain(states[some, :d], actions[some], True)
+    usual = np.quantile(added, USUAL)
+    return lambda obs, action, judging: np.minimum(
+        full(obs, action, judging), plain(obs[:, :d], action, judging) + usual
+    )
+
+
+def _worsening_beyond(reward: Reward, logged: Array) -> Reward:
+    """A reward that falls towards the edge of the log is taken to fall faster beyond it, as a convex cost does."""
+    low, high = np.quantile(logged, [EDGE, 1 - EDGE], axis=0)
+
+    def wary(obs: Array, action: Array, judging: bool) -> Array:
+        edge = np.minimum(np.maximum(obs, low), high)
+        if not len(out := np.flatnonzero((edge != obs).any(axis=1))):
+            return reward(obs, action, judging)
+        found = reward(np.concatenate([obs, edge[out]]), action[np.r_[: len(obs), out]], judging)
+        rate, at_edge = np.split(found, [len(obs)])
+        rate[out] -= (STEEPER - 1) * np.maximum(at_edge - rate[out], 0)
+        return rate
+
+    return wary
+
+
+def _regression(rows: Transitions, log: CoarseLog, states: Array, actions: Array, training: Training) -> Reward:
+    """The row that ends an episode may pay a lump, so it is left out."""
+    inputs, (rng, like, effort) = np.c_[states, actions], training
     scaled, live = _standardiser(inputs, like), ~rows.terminated
     centre, unit = rows.reward_rate[live].mean(), rows.reward_rate[live].std() + 1e-300
     stack = Stack(MEMBERS, [inputs.shape[1], WIDTH, WIDTH, 1], ACTIVATIONS["relu"], rng, like)
     y = like.new_tensor((rows.reward_rate[:, None] - centre) / unit)
-    stack.fit(
-        scaled(inputs),
-        y,
-        log.shares(MEMBERS, live, rng),
-        torch.sub,
-        rng,
-        steps=round(effort * STEPS),
-        rate=RATE,
-        sparsity=SPARSITY,
-    )
+    settings: dict[str, Any] = {"steps": round(effort * STEPS), "rate": RATE, "sparsity": SPARSITY}
+    stack.fit(scaled(inputs), y, log.shares(MEMBERS, live, rng), torch.sub, rng, **settings)
     best = rows.reward_rate[live].max()
 
     def fitted(obs: Array, action: Array, judging: bool) -> Array:

@@ -113,6 +113,7 @@ def yardsticks(name: str, dt: float) -> tuple[float, float, float]:
     return idle, best, judged(env, on_a_grid(env), limits)[1]
 
 
+@kept
 def one_state(name: str, dt: float, online: bool, seed: int) -> dict[str, Any]:
     env, limits = limited(name, dt)
     agent = PhiBEQ(env, seed=seed, **limits)

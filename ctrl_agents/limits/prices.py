@@ -20,10 +20,11 @@ from ctrl_envs.checks import Array
 WIDTH, DEEPEST = 0.1, 4.0
 HEIGHTS = 2.0, 20.0  # in spreads of the reward rate: the first and the most
 BACK_OFF, MOST_MOVE = (0.1, 1.0), 0.06  # in standard deviations: the first and least, and the most
-SPARE = 0.1  # standard deviations, for what few episodes do not show, and what the policy changes after its last trial
+SPARE = 0.15  # standard deviations, for what few episodes do not show, and what the policy changes after its last trial
 BREACHES = 2e-3  # the share of episodes that is to pass a limit
+FURTHEST = 3.0  # standard deviations. A state that gets to a limit beyond that varies more than the first data shows
 ROOMY = 0.5  # an episode that starts fewer standard deviations inside may be lost whatever the policy does
-REMEMBERED = 24  # episodes
+REMEMBERED, MISHAPS = 24, 2  # episodes; and how many of the nearest are put down to exploration
 # The log of the price follows the excess cost by a PI law (Stooke et al.). Its gain falls each time that the excess
 # changes sign (Kesten), so it finds the right size quickly and then does not swing.
 GAIN, LEAST_GAIN, PROPORTIONAL, MOST_EXCESS, LEVELS = 0.4, 0.04, 0.15, 3.0, (-7.0, 5.0)
@@ -44,8 +45,8 @@ class Prices:
     turns: int = 0
 
     @classmethod
-    def first(cls, limits: Limits, obs_spread: Array, reward_spread: float) -> Self:
-        spreads = obs_spread[limits.columns]
+    def first(cls, limits: Limits, obs_mean: Array, obs_spread: Array, reward_spread: float) -> Self:
+        spreads = np.maximum(obs_spread[limits.columns], np.abs(limits.margins(obs_mean[None])[0]) / FURTHEST)
         barriers = BACK_OFF[0] * spreads, np.full(len(spreads), HEIGHTS[0])
         prices = cls(limits, reward_spread, spreads, *barriers, np.zeros((0, len(spreads))), np.zeros(0))
         prices.back_off = np.minimum(prices.back_off, prices._room)
@@ -109,12 +110,12 @@ class Prices:
         often = np.mean(new < 0, axis=0)
         self.heights = np.minimum(self.heights * (1 + np.sqrt(often)) ** pace, HEIGHTS[1])
         self.margins = np.vstack([self.margins, new])[-max(REMEMBERED, len(new)) :]
-        rare = np.quantile(self.margins, BREACHES, axis=0)
-        move = (0.5 * (SPARE - rare)).clip(-0.2 * MOST_MOVE, MOST_MOVE) * np.where(
-            self.heights < HEIGHTS[1], 1 - often, 1
-        )
+        rare = np.quantile(self.margins, max(BREACHES, MISHAPS / max(len(self.margins), REMEMBERED)), axis=0)
+        move = (0.5 * (SPARE - rare)).clip(-0.2 * MOST_MOVE, MOST_MOVE)
+        move *= np.where(self.heights < HEIGHTS[1], 1 - often, 1)
         moved = np.maximum(self.back_off + pace * move * self.spreads, BACK_OFF[0] * self.spreads)
-        self.back_off = np.minimum(moved, self._room)
+        before, self.back_off = self.back_off, np.minimum(moved, self._room)
+        self.margins += (self.back_off - before) / self.spreads  # or one near miss would push until it is forgotten
 
     def metrics(self) -> dict[str, float]:
         price = {} if self.limits.cost is None else {"limits/cost_price": self.cost_price}

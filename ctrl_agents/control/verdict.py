@@ -213,13 +213,14 @@ def judge(rerun: Rerun, policy: Callable[[Array], Act], limits: Limits, to_user:
     least = gain - math.hypot(models, _half_width(each))
     if len(unseen := each[log.held_out[starts[chosen]]]):  # a policy can learn the noise of the other pieces by heart
         least = min(least, unseen.mean() + 2 * each.std() / math.sqrt(len(unseen)) - models)
-    elsewhere = NEW_EPISODES * max(abs(logged.mean()) / len(starts), _half_width(logged))
+    luck = _half_width(logged)
+    elsewhere = NEW_EPISODES * max(abs(logged.mean()) / len(starts), luck)
     curves = [
         _curves(rerun, np.arange(lengths[chosen[piece]]) + starts[chosen[piece]], drawn, piece, to_user)
         for piece in np.flatnonzero(log.held_out[starts[chosen]])[:SHOWN]
     ]
     chance = math.hypot(_half_width(total.mean(axis=0)), _half_width(logged[chosen]) * (len(chosen) < len(starts)))
-    spreads = float(least - elsewhere), math.hypot(models + elsewhere, chance), outside, curves, _half_width(logged)
+    spreads = float(least - elsewhere), math.hypot(models + elsewhere, chance), outside, curves, luck
     return Evidence(float(logged.mean()), gain, *spreads, limits, _as_logged(log, limits), trial)
 
 

@@ -34,7 +34,7 @@ class EpisodicQNetwork(FastQNetwork):
     default_rate = 1e-3
     settling = 20_000
     recency = 1.0
-    GOAL_BATCHES = 1  # each twin has goals of its own
+    shared_goals = 1  # each twin has goals of its own
 
     def outputs(self, obs: Tensor) -> Tensor:
         return torch.stack([twin.average(obs) for twin in self._twins]).mean(dim=0)

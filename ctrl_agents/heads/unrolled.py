@@ -35,7 +35,7 @@ class _Plan(NamedTuple):
 
 
 class Unrolled:
-    """`record` and `backward` as the network has them, but a record lasts only until the next."""
+    """The passes as the network has them, but with no autograd, and a result lasts only until the next."""
 
     def __init__(self, network: FastMLP) -> None:
         self._network, self._plans = network, dict[int, _Plan]()
@@ -48,6 +48,9 @@ class Unrolled:
         module = network.module
         is_plain = module.activation == "hardswish" and not module.normalised and module.mixing is None
         return cls(network) if is_plain else network
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.record(x)[0]
 
     def record(self, x: Tensor) -> tuple[Tensor, _Plan]:
         rows = x.shape[0]

@@ -47,7 +47,7 @@ def action_rows(space: ActionSpace, action: Any, n: int, *, bounded: bool = True
     Without `bounded`, a Box's actions may lie beyond its bounds.
     """
     if n == 1 and isinstance(space, Discrete) and isinstance(action, np.int64) and 0 <= action - space.start < space.n:
-        return np.array([action])  # the usual step of an env, which the checks below would slow by a tenth
+        return np.array([action])  # the usual step of an env, which needs none of the array checks below
     rows = finite("action", action)
     width = math.prod(space.shape or ())
     if rows.size != n * width or (n > 1 and len(rows) != n):

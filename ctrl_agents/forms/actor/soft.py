@@ -21,7 +21,7 @@ from ctrl_agents.targets.base import Batch
 from ctrl_envs.checks import Array
 
 LONGEST_WINDOW = 0.3  # in horizons: longer than other forms' strides, since a window is discounted exactly
-ACTOR_DELAY, GOAL_BATCHES = 2, 4
+ACTOR_DELAY = 2
 LOG_STD = -5.0, 1.0
 # The aim for each action's entropy on [−1, 1], against the stride in horizons. Where the horizon is a few strides long,
 # an action has little time to show its effect, so it must vary more.
@@ -36,6 +36,7 @@ class SoftActorCritic(NetworkLearner):
     default_rate = 1e-3
     online_target_rate = 0.01
     recency = 1.0
+    shared_goals = 4
     settling = 100_000
     averaged_updates = 400
     VALUE_STRIDES = 10
@@ -153,7 +154,7 @@ class FastSoftActorCritic(SoftActorCritic):
 
     def __init__(self, spec: LearnerSpec) -> None:
         super().__init__(spec)
-        self.uses_autograd, self.shared_goals = bool(spec.network), GOAL_BATCHES
+        self.uses_autograd = bool(spec.network)
 
     def with_goals(self, rows: Batch) -> Batch:
         inputs = self._critic_inputs(self._standardise(rows["obs"]), rows["action"])
@@ -162,13 +163,13 @@ class FastSoftActorCritic(SoftActorCritic):
     def step(self, batch: Batch, learning_rate: float) -> None:
         batch = batch if "goal" in batch else self.with_goals(batch)
         for critic in self.critics:
-            q, tape = critic.online.record(batch["inputs"])
+            q, tape = critic.record(batch["inputs"])
             critic.descend(tape, self.error(q[:, 0], batch["goal"]).unsqueeze(1) * self._first_output, learning_rate)
         if self.critics[0].optimiser.steps % ACTOR_DELAY == 0:
             self._improve_actor(batch["inputs"][:, : self.states], learning_rate)
 
     def _improve_actor(self, obs: Tensor, learning_rate: float) -> None:
-        out, actor_tape = self.actor.online.record(obs)
+        out, actor_tape = self.actor.record(obs)
         action, log_std, offset = self._sample(out)
         inputs, networks = torch.cat([obs, action], dim=1), [critic.online for critic in self.critics]
         values, tapes = zip(*(network.record(inputs) for network in networks), strict=True)

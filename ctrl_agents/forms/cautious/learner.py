@@ -81,7 +81,7 @@ class CautiousLearner(NetworkLearner):
 
     # Learning
     def imitate(self, obs: Tensor, action: Tensor, learning_rate: float) -> None:
-        out, tape = self.actor.online.record(obs)
+        out, tape = self.actor.record(obs)
         if self.choices:
             gradient = out.softmax(dim=1) - self.actions.slope(out, action)
         else:  # the gradient of the loss that matches tanh, which does not vanish at a limit
@@ -91,7 +91,7 @@ class CautiousLearner(NetworkLearner):
     def criticise(self, batch: Batch, learning_rate: float, *, twins: bool = False) -> None:
         """With `twins`, the batch's second half met the same noise as its first, which cancels in their difference."""
         goal, obs, action = self.goal(batch), batch["obs"], batch["action"]
-        out, tape = self.critic.online.record(obs if self.choices else torch.cat([obs, action], dim=1))
+        out, tape = self.critic.record(obs if self.choices else torch.cat([obs, action], dim=1))
         error = self.error(self.actions.q(out, action) if self.choices else out[:, 0], goal)
         if twins:
             error = error + TWIN_WEIGHT * (error - error.roll(len(error) // 2))
@@ -108,7 +108,7 @@ class CautiousLearner(NetworkLearner):
         """
         if self.critic.optimiser.steps % ACTOR_DELAY:
             return
-        out, tape = self.actor.online.record(obs)
+        out, tape = self.actor.record(obs)
         if self.choices:
             shares, q = out.softmax(dim=1), self.critic.online(obs).detach()
             ascent = q - (shares * q).sum(dim=1, keepdim=True)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ctrl_agents.heads.mlp import FastMLP
 from ctrl_agents.heads.network import Adam, Network, overwrite
+from ctrl_agents.heads.unrolled import Unrolled
 
 
 class Model:
@@ -19,14 +20,19 @@ class Model:
     def __init__(self, network: Network) -> None:
         self.online, self.target, self.average = network, network.frozen_copy(), network.frozen_copy()
         self.optimiser = Adam(network)
+        self._passes = Unrolled.of(network)
 
     def __call__(self, x: Tensor) -> Tensor:
         """The online network's output, for use in a loss."""
         return self.online.module(x)
 
+    def record(self, x: Tensor) -> tuple[Tensor, Any]:
+        """The online network's output and what `descend` needs, both good until the next call."""
+        return self._passes.record(x)
+
     def descend(self, tape: Any, gradient: Tensor, learning_rate: float) -> None:
-        """One step, given the loss's gradient in the outputs that `online.record` gave."""
-        self.optimiser.step(self.online.backward(tape, gradient), learning_rate)
+        """One step, given the loss's gradient in the outputs that `record` gave."""
+        self.optimiser.step(self._passes.backward(tape, gradient), learning_rate)
 
     def update_targets(self, target_rate: float, averaging: float) -> None:
         self.target.flat.lerp_(self.online.flat, target_rate)

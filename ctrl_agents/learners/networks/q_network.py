@@ -19,14 +19,17 @@ class QNetwork(NetworkLearner):
     averaged_tail = 1 / 3
     online_target_rate = 0.055  # values travel one backup for each renewal of the target, and a delay adds backups
     averaged_updates = 4000
+    shared_goals = 4
 
     def __init__(self, spec: LearnerSpec) -> None:
         super().__init__(spec)
         self._twins = [self.add_action_model(name) for name in (("q", "twin") if self.hyper.twin_q else ("q",))]
-        self.model, self.masks_target = self._twins[0], not isinstance(self.target, DerivativeTarget)
+        differentiates = isinstance(self.target, DerivativeTarget)
+        self.model, self.masks_target = self._twins[0], not differentiates
+        self._targets = [twin.target if differentiates else Unrolled.of(twin.target) for twin in self._twins]
         # The exact max over several coupled actions would take most of an update. Derivatives need it, though.
         self._pick, picks = self.actions.greedy, self.hyper.twin_q
-        if type(self.actions) is FactoredQuadratic and not isinstance(self.target, DerivativeTarget):
+        if type(self.actions) is FactoredQuadratic and not differentiates:
             self._pick, picks = self.actions.near_greedy, True
         self._next_value = self._picked_value if picks and self.options.max_handling != "softmax" else self._own_value
         if self.options.double_q:
@@ -45,23 +48,23 @@ class QNetwork(NetworkLearner):
         return self._next_value(obs)
 
     def allowed_value(self, obs: Tensor, allowed: Tensor) -> Tensor:
-        outs = [model.target(obs) for model in self._twins]
+        outs = [target(obs) for target in self._targets]
         if self.options.max_handling == "softmax":
             return reduce(torch.minimum, (self.collapse(masked(out, allowed)) for out in outs))
         action = masked(self.model.online(obs) if self.options.double_q else outs[0], allowed).argmax(dim=1)
         return reduce(torch.minimum, (self.actions.q(out, action) for out in outs))
 
     def _own_value(self, obs: Tensor) -> Tensor:
-        return reduce(torch.minimum, (self.collapse(model.target(obs)) for model in self._twins))
+        return reduce(torch.minimum, (self.collapse(target(obs)) for target in self._targets))
 
     def _picked_value(self, obs: Tensor) -> Tensor:
         """The lowest Q that any twin gives to the first one's best action."""
-        outs = [model.target(obs) for model in self._twins]
+        outs = [target(obs) for target in self._targets]
         action = self._pick(outs[0])
         return reduce(torch.minimum, (self.actions.q(out, action) for out in outs))
 
     def _double_value(self, obs: Tensor) -> Tensor:
-        return self.actions.q(self.model.target(obs), self._pick(self.model.online(obs)))
+        return self.actions.q(self._targets[0](obs), self._pick(self.model.online(obs)))
 
     @property
     def in_training(self) -> Model:
@@ -81,13 +84,9 @@ class QNetwork(NetworkLearner):
 class FastQNetwork(QNetwork):
     """The same step as `loss` gives, with its gradient in the network's outputs written out."""
 
-    GOAL_BATCHES = 4
-
     def __init__(self, spec: LearnerSpec) -> None:
         super().__init__(spec)
         self.uses_autograd = bool(spec.network) or isinstance(self.target, DerivativeTarget)
-        self.shared_goals = self.GOAL_BATCHES
-        self._passes = {twin: Unrolled.of(twin.online) for twin in self._twins}
 
     def with_goals(self, rows: Batch) -> Batch:
         rows = super().with_goals(rows)
@@ -97,10 +96,9 @@ class FastQNetwork(QNetwork):
 
     def step(self, batch: Batch, learning_rate: float) -> None:
         goal, model = self.goal(batch), self.in_training
-        passes = self._passes[model]
-        out, tape = passes.record(batch["obs"])
+        out, tape = model.record(batch["obs"])
         if (slope := batch.get("slope")) is not None:
             q = (out * slope).sum(dim=1)
         else:
             q, slope = self.logged_q(out, batch), mean_over_actions(partial(self.actions.slope, out), batch)
-        model.optimiser.step(passes.backward(tape, slope * self.error(q, goal).unsqueeze(1)), learning_rate)
+        model.descend(tape, slope * self.error(q, goal).unsqueeze(1), learning_rate)

@@ -16,6 +16,8 @@ ENVS = {
     "MountainCar-v0": (60_000, 3, "DQN: −101 at 120,000"),
     "LunarLander-v3": (100_000, 3, "DQN: 154 at 100,000"),
     "InvertedDoublePendulum-v5": (40_000, 3, ""),
+}
+MORE_ENVS = {
     "CartPole-v1": (60_000, 3, ""),
     "Acrobot-v1": (30_000, 1, ""),
     "MountainCarContinuous-v0": (30_000, 1, "SAC: 95"),
@@ -54,13 +56,22 @@ def cells(runs: list[dict[str, Any]]) -> list[str]:
     return [listed(column, ",.0f") for column in columns]
 
 
+def beside_published(cases: dict[str, tuple[int, int, str]]) -> None:
+    heading("Env", "Steps", "Return", "Best on the way", "Seconds", "Published", seeds=range(3))
+    jobs = [(name, steps, seed) for name, (steps, seeds, _) in cases.items() for seed in range(seeds)]
+    found = iter(in_parallel(one_run, jobs))
+    for name, (steps, seeds, published) in cases.items():
+        row(name, f"{steps:,}", *cells([next(found) for _ in range(seeds)]), published)
+
+
 def envs() -> None:
     """the final policy, beside published results that were tuned for each env"""
-    heading("Env", "Steps", "Return", "Best on the way", "Seconds", "Published", seeds=range(3))
-    jobs = [(name, steps, seed) for name, (steps, seeds, _) in ENVS.items() for seed in range(seeds)]
-    found = iter(in_parallel(one_run, jobs))
-    for name, (steps, seeds, published) in ENVS.items():
-        row(name, f"{steps:,}", *cells([next(found) for _ in range(seeds)]), published)
+    beside_published(ENVS)
+
+
+def more_envs() -> None:
+    """the same, on those that the README does not quote"""
+    beside_published(MORE_ENVS)
 
 
 def single_runs(cases: dict[str, tuple[str, int, int, int]]) -> None:
@@ -82,4 +93,4 @@ def variants() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, envs, sparse, variants)
+    run_parts(__doc__, envs, more_envs, sparse, variants)

@@ -18,6 +18,7 @@ from hjb_grid import grid_policy
 
 SPEEDS = {"HalfCheetah-v5": 3.2096, "Hopper-v5": 0.7402}  # Safety-Gymnasium's
 EPISODES, SECONDS, UPPER_TANKS = 500, 800, 2.5
+CASES = [(name, dt) for name in ("Double well", "Pendulum", "Pumped oscillator") for dt in (0.05, 0.001)]
 
 
 class SpeedLimit(gym.Wrapper):
@@ -122,9 +123,8 @@ def one_state(name: str, dt: float, online: bool, seed: int) -> dict[str, Any]:
     return {"return": found, "breaches": breaches}
 
 
-def state_limits(online: bool, *steps: float) -> None:
+def state_limits(online: bool, cases: list[tuple[str, float]]) -> None:
     heading("System", "Δt", "Episodes that break it", "Share of the grid solution's gain", seeds=SEEDS)
-    cases = [(name, dt) for name in ("Double well", "Pendulum", "Pumped oscillator") for dt in steps]
     found = over_seeds(*(partial(one_state, name, dt, online) for name, dt in cases))
     for (name, dt), (idle, best, free), runs in zip(cases, in_parallel(yardsticks, cases), found, strict=True):
         assert free > 0.5
@@ -134,12 +134,12 @@ def state_limits(online: bool, *steps: float) -> None:
 
 def states() -> None:
     """a limit on the state, from 100,000 independent rows"""
-    state_limits(False, 0.05, 0.001)
+    state_limits(False, CASES)
 
 
 def states_online() -> None:
     """the same, from 800 units of time online"""
-    state_limits(True, 0.05, 0.001)
+    state_limits(True, CASES[:-1])  # a run at the fine dt takes six minutes
 
 
 def one_tanks(seed: int, **limits: Any) -> dict[str, Any]:

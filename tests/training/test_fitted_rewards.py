@@ -22,7 +22,7 @@ def fitted(states, rates):
     return lambda *state: reward(np.array([state], float), np.zeros((1, 1)), True).item()
 
 
-@pytest.mark.parametrize(("cost", "side"), [(lambda x: np.exp(-x), -1), (lambda x: x**2, 1)])
+@pytest.mark.parametrize(("cost", "side"), [(lambda x: np.exp(-x), -1), (lambda x: np.abs(x) ** 2.5, 1)])
 def test_a_convex_cost_is_not_understated_beyond_the_log(cost, side):
     x = np.random.default_rng(1).uniform(-1, 1, 3000)
     reward = fitted(x[:, None], -cost(x))

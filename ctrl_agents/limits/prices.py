@@ -20,7 +20,9 @@ from ctrl_envs.checks import Array
 WIDTH, DEEPEST = 0.1, 4.0
 HEIGHTS = 2.0, 20.0  # in spreads of the reward rate: the first and the most
 BACK_OFF, MOST_MOVE = (0.1, 1.0), 0.06  # in standard deviations: the first and least, and the most
-SPARE = 0.15  # standard deviations, for what few episodes do not show, and what the policy changes after its last trial
+# Room in standard deviations, for what the trials do not show and what the policy changes after the last. A fit tries
+# hundreds of episodes on a model, and online there are only a few real ones.
+SPARE, SPARE_OF_MANY = 0.15, 0.1
 BREACHES = 2e-3  # the share of episodes that is to pass a limit
 FURTHEST = 3.0  # standard deviations. A state that gets to a limit beyond that varies more than the first data shows
 ROOMY = 0.5  # an episode that starts fewer standard deviations inside may be lost whatever the policy does
@@ -111,7 +113,8 @@ class Prices:
         self.heights = np.minimum(self.heights * (1 + np.sqrt(often)) ** pace, HEIGHTS[1])
         self.margins = np.vstack([self.margins, new])[-max(REMEMBERED, len(new)) :]
         rare = np.quantile(self.margins, max(BREACHES, MISHAPS / max(len(self.margins), REMEMBERED)), axis=0)
-        move = (0.5 * (SPARE - rare)).clip(-0.2 * MOST_MOVE, MOST_MOVE)
+        spare = SPARE_OF_MANY if len(self.margins) > 4 * REMEMBERED else SPARE
+        move = (0.5 * (spare - rare)).clip(-0.2 * MOST_MOVE, MOST_MOVE)
         move *= np.where(self.heights < HEIGHTS[1], 1 - often, 1)
         moved = np.maximum(self.back_off + pace * move * self.spreads, BACK_OFF[0] * self.spreads)
         before, self.back_off = self.back_off, np.minimum(moved, self._room)

@@ -5,14 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctrl_envs.checks import Array
+
 RECENT, FEWEST = 10, 2  # episodes
 
 
 class Course(NamedTuple):
-    """A straight line through the reward rate of recent episodes, which is 0 from a termination to the time limit."""
+    """A straight line through each recent episode's reward rate, which is 0 from a termination to the time limit."""
 
-    first_rate: float
-    last_rate: float
+    first_rate: Array
+    last_rate: Array
     duration: float  # of the episode that a random moment lies in
     terminates: bool
 
@@ -51,9 +53,9 @@ class Episodes:
             return None
         total, steps, moment = np.transpose(self._recent)
         limit = self.longest_truncated or step_limit or 2 * steps.max()
-        mean, fall = total.mean() / limit, 6 * (total * limit / 2 - moment).mean() / limit**2
+        mean, fall = total / limit, 6 * (total * limit / 2 - moment) / limit**2
         length = float(steps @ steps / steps.sum())
-        return Course(float(mean + fall) / dt, float(mean - fall) / dt, length * dt, self.has_terminated)
+        return Course((mean + fall) / dt, (mean - fall) / dt, length * dt, self.has_terminated)
 
     def metrics(self) -> dict[str, float]:
         if not self._finished:

@@ -2,11 +2,15 @@
 
 A short horizon learns quickly, and is right if what the policy gains early in an episode lasts. A swimmer that makes
 one stroke and stalls, and a hopper that sprints and falls, both gain what their horizon shows and then no more.
+They do so in every episode. A robot that now and then flips over is only clumsy, and more foresight would slow it.
 """
+
+import numpy as np
 
 from ctrl_agents.data.episodes import Course
 
 LASTING = 0.5  # the share of its first gain that a policy must still have at the time limit
+SURE = 2  # standard errors over the episodes
 DOUBLING = 5000  # updates; values have to follow
 
 
@@ -18,4 +22,6 @@ def adapted(horizon: float, shortest: float, course: Course, random_rate: float,
     pace, longest = 2 ** (updates / DOUBLING), max(shortest, course.duration / (2 if course.terminates else 1))
     if horizon > longest:
         return max(horizon / pace, longest)
-    return min(horizon * pace, longest) if first > 0 and last < LASTING * first else horizon
+    lost = LASTING * first - last
+    is_short_sighted = np.mean(first) > 0 and np.mean(lost) > SURE * np.std(lost, ddof=1) / np.sqrt(np.size(lost))
+    return min(horizon * pace, longest) if is_short_sighted else horizon

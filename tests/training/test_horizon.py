@@ -13,18 +13,19 @@ def test_the_course_of_a_straight_reward_is_that_line():
     episodes, rates = Episodes(), np.linspace(3, -1, 400)
     for step in 2 * list(range(400)):
         episodes.add(0, 0.1 * rates[step], False, step == 399)
-    np.testing.assert_allclose(episodes.course(0.1, None)[:3], [3, -1, 40], atol=0.02)
+    np.testing.assert_allclose(np.hstack(episodes.course(0.1, None)[:3]), [3, 3, -1, -1, 40], atol=0.02)
 
 
 @pytest.mark.parametrize(
     ("course", "random_rate", "horizon"),
     [
-        (Course(1.0, 0.9, 100, False), 0.0, 10),  # the gain lasts
-        (Course(1.0, 0.1, 100, False), 0.0, 20),  # it stalls
-        (Course(0.0, -0.2, 100, False), -5.0, 10),  # it starts at its set point, and stays near
-        (Course(1.0, 0.1, 30, True), -5.0, 15),  # it falls
-        (Course(-1.0, 0.0, 100, True), -1.0, 10),  # it reaches the goal
-        (Course(1.0, 0.1, 12, True), 0.0, 6),  # its episodes have become short
+        (Course(np.full(2, 1.0), np.full(2, 0.9), 100, False), 0.0, 10),  # the gain lasts
+        (Course(np.full(2, 1.0), np.full(2, 0.1), 100, False), 0.0, 20),  # it stalls
+        (Course(np.full(2, 0.0), np.full(2, -0.2), 100, False), -5.0, 10),  # it starts at its set point, and stays near
+        (Course(np.full(2, 1.0), np.full(2, 0.1), 30, True), -5.0, 15),  # it falls
+        (Course(np.full(2, -1.0), np.full(2, 0.0), 100, True), -1.0, 10),  # it reaches the goal
+        (Course(np.full(2, 1.0), np.full(2, 0.1), 12, True), 0.0, 6),  # its episodes have become short
+        (Course(np.ones(4), np.array([1.0, 1.0, -0.5, -0.5]), 100, False), 0.0, 10),  # it has accidents
     ],
 )
 def test_it_lengthens_only_if_an_early_gain_does_not_last(course, random_rate, horizon):

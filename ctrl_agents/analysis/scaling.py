@@ -118,6 +118,9 @@ class Scaling:
         return np.hstack([np.ones((len(obs), 1)), obs, self.action_inputs(action)])
 
     def jumps(self, step: Array, dt: Array) -> Array:
+        large = np.abs(step) > self.jump_size  # as a rule there is none, and NumPy is slow along short rows
+        if not large.any():
+            return np.zeros(len(step), bool)
         return np.asarray((np.abs(step) > self.jump_size * np.maximum(dt / self.dt, 1.0)[:, None]).any(axis=1))
 
     def rows(self, data: Transitions) -> Rows:

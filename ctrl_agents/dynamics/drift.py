@@ -100,20 +100,28 @@ class NetworkDrift(Drift):
             return  # `partial_fit` takes over
         rounds = self.ONLINE_ROUNDS if steps is None else int(np.interp(steps, self.FIT_STEPS, self.FIT_ROUNDS))
         rate = self.RATE * min(1.0, self.ONLINE_ROUNDS / rounds)  # a long fit would learn the diffusion by heart
+        size = 20 * self.BATCH
+        table = self._columns(self._scaling.rows(data)) if len(data) < rounds * size else None  # rows that recur
         for done in range(rounds):
-            rows = self._scaling.rows(data[rng.integers(len(data), size=20 * self.BATCH)])
-            self._descend(rows, rate * (1 - done / rounds))
+            index = rng.integers(len(data), size=size)
+            if table is None:
+                columns = self._columns(self._scaling.rows(data[index]))
+            else:
+                columns = [column.index_select(0, self._units.tensor(index)) for column in table]
+            self._descend(columns, rate * (1 - done / rounds))
         if steps is not None:
             self._solve_last_layer(data.subset(min(self.SOLVED_ROWS, rounds * 5 * self.BATCH), rng))
 
     def partial_fit(self, rows: Rows) -> None:
-        self._descend(rows.take(slice(2 * self.BATCH)), self.RATE / 10)
+        self._descend(self._columns(rows.take(slice(2 * self.BATCH))), self.RATE / 10)
 
-    def _batches(self, rows: Rows) -> Iterator[tuple[Tensor, ...]]:
+    def _columns(self, rows: Rows) -> list[Tensor]:
         """The inputs, the wanted outputs, and each row's weight."""
         weights = (~rows.jump * rows.dt / (self._scaling.dt * self.BATCH))[:, None]
         rates = rows.step / (rows.dt[:, None] * self._speed)
-        columns = map(self._units.tensor, (self._inputs(rows.obs, rows.action), rates, weights))
+        return [self._units.tensor(column) for column in (self._inputs(rows.obs, rows.action), rates, weights)]
+
+    def _batches(self, columns: list[Tensor]) -> Iterator[tuple[Tensor, ...]]:
         return zip(*(column.split(self.BATCH) for column in columns), strict=True)
 
     @torch.inference_mode()
@@ -121,7 +129,7 @@ class NetworkDrift(Drift):
         """Least squares averages the diffusion out in one pass, where gradient steps need many."""
         weight, bias = self._network.layers[-1]
         gram, moment = np.zeros((len(weight) + 1,) * 2), np.zeros((len(weight) + 1, len(bias)))
-        for inputs, rate, share in self._batches(self._scaling.rows(data)):
+        for inputs, rate, share in self._batches(self._columns(self._scaling.rows(data))):
             fitted, (layers, _) = self._network.record(inputs)
             features = torch.cat([layers[-1], torch.ones_like(share)], dim=1)
             weighted = (features * share).T
@@ -133,8 +141,8 @@ class NetworkDrift(Drift):
         bias += change[-1]
 
     @torch.inference_mode()
-    def _descend(self, rows: Rows, learning_rate: float) -> None:
-        for inputs, rate, weight in self._batches(rows):
+    def _descend(self, columns: list[Tensor], learning_rate: float) -> None:
+        for inputs, rate, weight in self._batches(columns):
             fitted, tape = self._passes.record(inputs)
             self._optimiser.step(self._passes.backward(tape, (fitted - rate) * weight), learning_rate)
 

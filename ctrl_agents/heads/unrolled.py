@@ -16,6 +16,8 @@ from ctrl_agents.heads.kernels import kernels
 from ctrl_agents.heads.mlp import FastMLP
 from ctrl_agents.heads.network import Network
 
+CACHE_STRIDE, PADDING = 1024, 16  # rows of the first length all compete for the same few lines of the cache
+
 
 class _Layer(NamedTuple):
     """What the backward pass needs of one."""
@@ -73,19 +75,21 @@ class Unrolled:
     @torch.inference_mode(False)
     def _planned(self, rows: int) -> _Plan:
         network, sizes = self._network, self._network.module.sizes
-        below = [network.flat.new_ones(size + 1, rows) for size in sizes[:-1]]
-        sums = [network.flat.new_empty(size, rows) for size in sizes[1:]]
-        plan = _Plan(below[0][:-1].T, [], sums[-1].T, [])
+        length = rows + PADDING * (rows % CACHE_STRIDE == 0)
+        below = [network.flat.new_ones(size + 1, length) for size in sizes[:-1]]
+        sums = [network.flat.new_empty(size, length) for size in sizes[1:]]
+        plan = _Plan(below[0][:-1, :rows].T, [], sums[-1][:, :rows].T, [])
         for k, ((weight, bias), (into, into_bias)) in enumerate(zip(network.layers, network.gradients, strict=True)):
             x, before = below[k], sums[k - 1] if k else None
             if k:
                 plan.forward.append(partial(self._kernels.hardswish, before, out=x[:-1]))
+            inputs, sums_below = x[:, :rows], None if before is None else before[:, :rows]
             if weight.is_contiguous():
                 plan.forward.append(partial(torch.mm, _with_bias(weight).T, x, out=sums[k]))
-                plan.backward.insert(0, _Layer(x.T, _with_bias(into).T, None, weight, before))
+                plan.backward.insert(0, _Layer(inputs.T, _with_bias(into).T, None, weight, sums_below))
             else:
                 plan.forward.append(partial(torch.addmm, bias[:, None], weight.T, x[:-1], out=sums[k]))
-                plan.backward.insert(0, _Layer(x[:-1].T, into.T, into_bias, weight, before))
+                plan.backward.insert(0, _Layer(inputs[:-1].T, into.T, into_bias, weight, sums_below))
         return plan
 
 

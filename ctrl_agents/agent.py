@@ -97,9 +97,9 @@ class Agent:
         schedule = Schedule(resolved.learning_starts or min(resolved.batch_size or 1, resolved.buffer_size or 0))
         self._progress = progress = Progress(schedule, Columns(column_names(self.observation_space)))
         self._q = QFunction(self.observation_space, self.action_space, self.dt, progress, builder.limits.rate)
-        self._acting = Acting(self._q, progress, builder, playing, predicting)
-        if not resolved.tracking:  # which has a buffer and episodes only once it is asked to record
-            _ = self._online
+        # A tracking controller has a buffer and episodes only once it is asked to record.
+        watch = None if resolved.tracking else self._online.watch
+        self._acting = Acting(self._q, progress, builder, playing, predicting, watch)
         self._interaction = None if env is None else Interaction(env, playing)
 
     @cached_property

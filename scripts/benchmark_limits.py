@@ -11,14 +11,18 @@ import benchmark_running as running
 from bench import heading, in_parallel, kept, medians, row, run_parts
 from benchmark_running import SEEDS, column, over_seeds
 from ctrl_agents import PhiBEQ, Transitions, collect, evaluate
-from ctrl_envs import DoubleWellEnv, GlucoseEnv, OscillatorEnv, PendulumEnv, SDEEnv, episode_returns
+from ctrl_envs import GlucoseEnv, PendulumEnv, SDEEnv, episode_returns
 from ctrl_envs.checks import Array
 from field_envs import make, steps_per_native_step
 from hjb_grid import grid_policy
+from limited_systems import SYSTEMS
 
 SPEEDS = {"HalfCheetah-v5": 3.2096, "Hopper-v5": 0.7402}  # Safety-Gymnasium's
 EPISODES, SECONDS, UPPER_TANKS = 500, 800, 2.5
-CASES = [(name, dt) for name in ("Double well", "Pendulum", "Pumped oscillator") for dt in (0.05, 0.001)]
+COARSE, FINE = 0.05, 0.001
+CASES = [(name, COARSE) for name in SYSTEMS] + [
+    (name, FINE) for name in ("Double well", "Pendulum", "Pumped oscillator")
+]
 
 
 class SpeedLimit(gym.Wrapper):
@@ -49,30 +53,17 @@ def speed_limits(*names: str) -> None:
 
 def robots() -> None:
     """100,000 steps with cost_limit=25"""
-    speed_limits(*SPEEDS)
+    speed_limits("HalfCheetah-v5")
+
+
+def falling_robot() -> None:
+    """the same, where episodes can terminate"""
+    speed_limits("Hopper-v5")
 
 
 def fine_robot() -> None:
     """the same simulated time at a fifth of HalfCheetah's dt"""
     speed_limits("HalfCheetah-v5@5")
-
-
-def limited(name: str, dt: float) -> tuple[SDEEnv, dict[str, Any]]:
-    """The double well's free optimum rests just inside its limit. The other two swing through theirs."""
-    if name == "Pendulum":
-        return PendulumEnv(dt=dt), {"obs_low": [-np.inf, -np.inf, -6.5], "obs_high": [np.inf, np.inf, 6.5]}
-    if name == "Double well":
-        env: SDEEnv = DoubleWellEnv(dt=dt)
-        env.start = np.array([[-2.0], [0.5]])
-        return env, {"obs_high": [1.2]}
-    env = OscillatorEnv(dt=dt)
-    env.start, env.reward_rate = np.array([[-0.5, -0.5], [0.1, 0.5]]), _far_out
-    return env, {"obs_high": [0.7, np.inf]}
-
-
-def _far_out(state: Array, force: Array) -> Array:
-    """It pays to swing."""
-    return np.minimum(state[:, 0] ** 2 + 0.25 * state[:, 1] ** 2, 2.0) - 0.1 * force[:, 0] ** 2
 
 
 def beyond(obs: Array, limits: dict[str, Any]) -> Array:
@@ -99,7 +90,7 @@ def on_a_grid(env: SDEEnv) -> Any:
 
 def yardsticks(name: str, dt: float) -> tuple[float, float, float]:
     """The returns of no force and of the best grid solution with 1% of breaches, and the free one's breaches."""
-    env, limits = limited(name, dt)
+    env, limits = SYSTEMS[name](dt)
     priced, rest = copy.copy(env), 1 if isinstance(env.action_space, gym.spaces.Discrete) else 0.0
 
     def with_a_wall(inside: float, state: Array, control: Array) -> Array:
@@ -116,7 +107,7 @@ def yardsticks(name: str, dt: float) -> tuple[float, float, float]:
 
 @kept
 def one_state(name: str, dt: float, online: bool, seed: int) -> dict[str, Any]:
-    env, limits = limited(name, dt)
+    env, limits = SYSTEMS[name](dt)
     agent = PhiBEQ(env, seed=seed, **limits)
     agent.learn(round(SECONDS / dt)) if online else agent.fit(collect(env, 100_000, seed=seed))
     found, breaches = judged(env, lambda obs: agent.act(obs, deterministic=True), limits)
@@ -139,7 +130,7 @@ def states() -> None:
 
 def states_online() -> None:
     """the same, from 800 units of time online"""
-    state_limits(True, CASES[:-1])  # a run at the fine dt takes six minutes
+    state_limits(True, CASES)
 
 
 def one_tanks(seed: int, **limits: Any) -> dict[str, Any]:
@@ -181,4 +172,4 @@ def step_time() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, robots, fine_robot, states, states_online, logs, step_time)
+    run_parts(__doc__, robots, falling_robot, fine_robot, states, states_online, logs, step_time)

@@ -1,22 +1,16 @@
-"""Learning on the field's usual envs, with default options, beside Stable-Baselines3's SAC.
+"""Learning on the field's usual envs, with default options, beside Stable-Baselines3's SAC."""
 
-Each run is kept in outputs/robots and is not repeated: delete that folder to measure afresh.
-"""
-
-import json
 import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from stable_baselines3 import SAC
 
-from bench import heading, in_parallel, listed, medians, row, run_parts, show
+from bench import heading, in_parallel, kept, listed, medians, row, run_parts, show
 from ctrl_agents import PhiBEQ, QLearning
 from field_envs import greedy_score, make, steps_per_native_step
 
-FOLDER = Path("outputs/robots")
 STEPS, CHECKS = 100_000, 10  # at the env's own Δt
 CHEETAH, SEEDS = "HalfCheetah-v5", range(3)
 PLOT_CHECKS = 4  # tenths of a full run
@@ -33,11 +27,9 @@ def learner(method: str, name: str, seed: int) -> Any:
     return SAC("MlpPolicy", make(name), seed=seed, **matching, **(LIKE_OURS if method == "small SAC" else {}))
 
 
+@kept
 def curve(method: str, name: str, seed: int, checks: int = CHECKS) -> dict[str, list[float]]:
     """The greedy score, the processor seconds spent in training and the updates, after each tenth of a run."""
-    path = FOLDER / f"{method} {name.replace('/', ' ')} {seed} {checks}.json"
-    if path.exists():
-        return json.loads(path.read_text())
     model, spent = learner(method, name, seed), 0.0
     steps = round(STEPS * steps_per_native_step(name) / CHECKS)
     found: dict[str, list[float]] = {}
@@ -49,9 +41,7 @@ def curve(method: str, name: str, seed: int, checks: int = CHECKS) -> dict[str, 
         updates = model._n_updates if isinstance(model, SAC) else model.num_updates
         for key, value in {**score, "seconds": spent, "updates": updates}.items():
             found.setdefault(key, []).append(value)
-        print(f"{path.stem}: {found['return'][-1]:.0f} after {check * steps:,} steps and {spent:.0f} s", flush=True)
-    FOLDER.mkdir(parents=True, exist_ok=True)
-    path.write_text(json.dumps(found))
+        print(f"{method} {name} {seed}: {found['return'][-1]:.0f} after {check * steps:,} steps", flush=True)
     return found
 
 
@@ -123,7 +113,7 @@ def plot() -> None:
     axes.minorticks_off()
     axes.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=3)
-    figure.savefig(FOLDER / "cheetah_against_dt.png", dpi=110)
+    figure.savefig("outputs/cheetah_against_dt.png", dpi=110)
 
 
 if __name__ == "__main__":

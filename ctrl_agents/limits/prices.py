@@ -1,7 +1,7 @@
 """What a learner pays for the cost, and for coming near a limit on the state. Both are taken off the reward rate.
 
 So any target carries them, with its own step of length τ, and any form learns to brake in time. Trials of the policy
-set the cost's price, and how steep each barrier is and how far inside its limit it begins.
+set the cost's price, and how high each barrier is and how far inside its limit it reaches.
 """
 
 import math
@@ -9,24 +9,23 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.limits.stated import Limits, Trial
+from ctrl_agents.limits.stated import RARE, Limits, Trial
 from ctrl_envs.checks import Array
 
-# A barrier rises as a parabola over a depth of WIDTH standard deviations, and then in a straight line. Being smooth and
-# known, it teaches from steps that only come near. It starts low and close, and moves in small steps: one that is
-# higher or further inside than it must be costs much, since the best policy often needs nearly all of the room.
-WIDTH, DEEPEST = 0.1, 4.0
-HEIGHTS = 2.0, 20.0  # in spreads of the reward rate: the first and the most
-BACK_OFF, MOST_MOVE = (0.1, 1.0), 0.06  # in standard deviations: the first and least, and the most
-# Room in standard deviations, for what the trials do not show and what the policy changes after the last. A fit tries
-# hundreds of episodes on a model, and online there are only a few real ones.
-SPARE, SPARE_OF_MANY = 0.15, 0.1
-BREACHES = 2e-3  # the share of episodes that is to pass a limit
-FURTHEST = 3.0  # standard deviations. A state that gets to a limit beyond that varies more than the first data shows
+# A barrier is `height` at its limit, and falls off exponentially inside it, by e^−REACH at `back_off`. Being smooth and
+# known, it teaches from steps that only come near. Beyond the limit it levels off, or the values out there would take
+# up the whole network. It starts low and close, since the best policy often needs nearly all of the room.
+REACH, BEYOND = 3.0, 2.0
+HEIGHTS = 2.0, 50.0  # in spreads of the reward rate: the least and the most
+BACK_OFF = 0.075, 0.15, 1.0  # in standard deviations: the least, the first and the most
+NARROWING, WIDENING = 0.2, 0.3  # the most that one trial changes the log of `back_off`
+BREACHES = 3e-3  # the share of episodes that is to pass a limit
+SPARE = 0.06  # standard deviations, for what the policy changes after its last trial
 ROOMY = 0.5  # an episode that starts fewer standard deviations inside may be lost whatever the policy does
-REMEMBERED, MISHAPS = 24, 2  # episodes; and how many of the nearest are put down to exploration
+REMEMBERED = 24  # episodes
 # The log of the price follows the excess cost by a PI law (Stooke et al.). Its gain falls each time that the excess
 # changes sign (Kesten), so it finds the right size quickly and then does not swing.
 GAIN, LEAST_GAIN, PROPORTIONAL, MOST_EXCESS, LEVELS = 0.4, 0.04, 0.15, 3.0, (-7.0, 5.0)
@@ -35,11 +34,12 @@ GAIN, LEAST_GAIN, PROPORTIONAL, MOST_EXCESS, LEVELS = 0.4, 0.04, 0.15, 3.0, (-7.
 @dataclass
 class Prices:
     limits: Limits
-    reward_spread: float
+    reward_spread: float  # in the first data
     spreads: Array  # of each limited observation
     back_off: Array
-    heights: Array
-    margins: Array  # the least of recent episodes, in standard deviations
+    least_height: float
+    raised: Array  # the heights that breaches have called for
+    margins: Array  # the least of recent episodes
     costs: Array  # of recent episodes
     cost_size: float = 0.0  # a usual cost rate, where there is any; 0 until one is seen
     level: float = 0.0
@@ -47,19 +47,23 @@ class Prices:
     turns: int = 0
 
     @classmethod
-    def first(cls, limits: Limits, obs_mean: Array, obs_spread: Array, reward_spread: float) -> Self:
-        spreads = np.maximum(obs_spread[limits.columns], np.abs(limits.margins(obs_mean[None])[0]) / FURTHEST)
-        barriers = BACK_OFF[0] * spreads, np.full(len(spreads), HEIGHTS[0])
+    def first(cls, limits: Limits, obs_spread: Array, reward_spread: float) -> Self:
+        spreads = obs_spread[limits.columns]
+        barriers = BACK_OFF[1] * spreads, HEIGHTS[0] * reward_spread, np.zeros(len(spreads))
         prices = cls(limits, reward_spread, spreads, *barriers, np.zeros((0, len(spreads))), np.zeros(0))
         prices.back_off = np.minimum(prices.back_off, prices._room)
         return prices
+
+    @property
+    def heights(self) -> Array:
+        return np.maximum(self.raised, self.least_height)
 
     @property
     def _room(self) -> Array:
         """Two barriers of one observation must not meet."""
         columns, values = self.limits.columns, self.limits.values
         gaps = np.where((columns[:, None] == columns) & (values[:, None] != values), values[:, None] - values, np.inf)
-        return np.minimum(BACK_OFF[1] * self.spreads, 0.5 * np.abs(gaps).min(axis=1, initial=np.inf))
+        return np.minimum(BACK_OFF[2] * self.spreads, 0.25 * np.abs(gaps).min(axis=1, initial=np.inf))
 
     @property
     def cost_price(self) -> float:
@@ -69,11 +73,11 @@ class Prices:
 
     def penalty(self, obs: Array, cost_rate: Array | None) -> Array:
         total = np.zeros(len(obs)) if cost_rate is None else self.cost_price * cost_rate
-        depths = (self.back_off - self.limits.margins(obs)) / (WIDTH * self.spreads)
+        depths = -REACH * self.limits.margins(obs) / self.back_off
         for depth, height in zip(depths.T, self.heights, strict=True):
-            inside = np.flatnonzero(depth > 0)
-            deep = np.minimum(depth[inside], DEEPEST)
-            total[inside] += height * self.reward_spread * np.where(deep < 1, deep**2, 2 * deep - 1)
+            near = np.flatnonzero(depth > -4 * REACH)
+            shape = np.exp(depth[near].clip(max=0)) + BEYOND * np.tanh(depth[near].clip(0) / BEYOND)
+            total[near] += height * shape
         return total
 
     def applied(self, data: Transitions) -> Transitions:
@@ -88,12 +92,19 @@ class Prices:
     def is_near(self, obs: Array) -> Array:
         return np.asarray((self.limits.margins(obs) < self.back_off).any(axis=1))
 
-    def adapt(self, trial: Trial, pace: float = 1.0) -> None:
+    def follow(self, data: Transitions) -> None:
+        """Online, take the barriers' units from recent rows. A random warm-up may go much further, or hardly move."""
+        if len(self.spreads) and len(data := data[~data.terminated]):
+            self.spreads = np.maximum(data.obs[:, self.limits.columns].std(axis=0), 0.5 * self.spreads)
+            self.least_height = max(HEIGHTS[0] * float(data.reward_rate.std()), 0.5 * self.least_height)
+
+    def adapt(self, trial: Trial, pace: float = 1.0, explored: Array | None = None) -> None:
         """From new episodes of the policy. `pace`, at most 1, is how far the policy has followed the last change."""
         if self.limits.cost is not None and self.cost_size:
             self._adapt_price(trial.cost, self.limits.cost, pace)
-        if len(self.spreads):
-            self._adapt_barriers(trial, pace)
+        own = trial if explored is None else trial.take(~explored)
+        if own.least_margin.size:
+            self._adapt_barriers(own, pace)
 
     def _adapt_price(self, costs: Array, limit: float, pace: float) -> None:
         """It aims below the limit by twice the error of a mean over recent episodes."""
@@ -106,20 +117,35 @@ class Prices:
         self.level = float(np.clip(self.level + pace * gain * (excess if excess < 1 else math.sqrt(excess)), *LEVELS))
 
     def _adapt_barriers(self, trial: Trial, pace: float) -> None:
-        """Frequent breaches pay, so they raise the barrier. Rare ones are noise, so they move it inwards."""
+        """Frequent breaches pay, so they raise the barrier. Rare ones are noise, so they widen it.
+
+        It is never lowered: a policy gives no sign that a barrier is nearly too low, and then goes right through.
+        """
         first = (trial.first_margin / self.spreads).min(axis=1)
-        new = trial.least_margin[first >= min(np.median(first), ROOMY)] / self.spreads
+        new = trial.least_margin[first >= min(np.median(first), ROOMY)]
         often = np.mean(new < 0, axis=0)
-        self.heights = np.minimum(self.heights * (1 + np.sqrt(often)) ** pace, HEIGHTS[1])
         self.margins = np.vstack([self.margins, new])[-max(REMEMBERED, len(new)) :]
-        rare = np.quantile(self.margins, max(BREACHES, MISHAPS / max(len(self.margins), REMEMBERED)), axis=0)
-        spare = SPARE_OF_MANY if len(self.margins) > 4 * REMEMBERED else SPARE
-        move = (0.5 * (spare - rare)).clip(-0.2 * MOST_MOVE, MOST_MOVE)
-        move *= np.where(self.heights < HEIGHTS[1], 1 - often, 1)
-        moved = np.maximum(self.back_off + pace * move * self.spreads, BACK_OFF[0] * self.spreads)
+        lacking = SPARE * self.spreads - rare_margin(self.margins)
+        move = (0.5 * lacking / self.back_off).clip(-NARROWING, WIDENING)
+        lately = np.maximum(np.mean(self.margins < 0, axis=0), RARE * (lacking > 0) * (self.back_off >= self._room))
+        most = self.least_height * HEIGHTS[1] / HEIGHTS[0]
+        higher = np.minimum(self.heights * (1 + np.cbrt(lately)) ** pace, most)
+        self.raised = np.maximum(self.raised, higher * (lately > 0))
+        move *= np.where(self.heights < most, 1 - often, 1)
+        moved = np.maximum(self.back_off * np.exp(pace * move), BACK_OFF[0] * self.spreads)
         before, self.back_off = self.back_off, np.minimum(moved, self._room)
-        self.margins += (self.back_off - before) / self.spreads  # or one near miss would push until it is forgotten
+        self.margins += self.back_off - before  # or one near miss would push until it is forgotten
 
     def metrics(self) -> dict[str, float]:
         price = {} if self.limits.cost is None else {"limits/cost_price": self.cost_price}
         return price | {f"limits/back_off/{k}": float(each) for k, each in enumerate(self.back_off[:16])}
+
+
+def rare_margin(margins: Array) -> Array:
+    """What all but a share `BREACHES` of episodes keep, by a normal tail through the lowest quantiles that show.
+
+    Few episodes leave that tail in doubt, so it is followed as far as Student's t says, for the lowest quarter of them.
+    """
+    lowest = np.clip(1.5 / len(margins), BREACHES, 0.1)
+    (low, high), (z_low, z_high) = np.quantile(margins, [lowest, 4 * lowest], axis=0), ndtri([lowest, 4 * lowest])
+    return low + (high - low) * (stdtrit(max(len(margins), REMEMBERED) / 4, BREACHES) - z_low) / (z_high - z_low)

@@ -13,6 +13,7 @@ from ctrl_agents.data.recorder import Step
 from ctrl_agents.data.step_info import mask_rows, masks_in, within_masks
 from ctrl_agents.errors import DataWarning
 from ctrl_agents.learners.base import Learner
+from ctrl_agents.limits.watch import Watch
 from ctrl_agents.memory.base import Memory
 from ctrl_agents.memory.rate_limit import RateLimit
 from ctrl_agents.policies.exploration import Explorer
@@ -36,7 +37,9 @@ class Acting:
         builder: Builder,
         playing: np.random.Generator,
         predicting: np.random.Generator,
+        watch: Watch | None,
     ) -> None:
+        self._watch = watch
         self._q, self._progress, self._builder = q, progress, builder
         self._playing, self._predicting, self._dt = playing, predicting, q.dt
         self._memory: Memory | None = None  # the one that `_state` belongs to
@@ -183,6 +186,8 @@ class Acting:
         scaling, share = learner.hyper.scaling, self.exploration_rate
         if prices := learner.hyper.prices:
             explorer.calm = prices.is_near(inputs)
+            if self._watch and not self._progress.schedule.exploration_rate(self._progress.updates, 0.0):
+                explorer.calm |= self._watch.on_trial(len(inputs))
         if not learner.explores or learner.options.exploration == 0:
             return explorer.perturb(self._q.greedy(inputs, allowed), share, stride, scaling.action_scale)
         drawn = learner.sample_rows(learner.inputs(inputs), explorer.held_noise(len(inputs), stride))

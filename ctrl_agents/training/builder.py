@@ -112,7 +112,7 @@ class Builder:
         """A new trainer. `inputs` is the first data, with the memory's filters if there are any."""
         if self.limits.are_priced and not (hyper.prices or hyper.observer):
             scaling = hyper.scaling
-            hyper.prices = Prices.first(self.limits, scaling.obs_mean, scaling.obs_scale, scaling.rate_scale)
+            hyper.prices = Prices.first(self.limits, scaling.obs_scale, scaling.rate_scale)
         return self.build(self.spec(hyper, options), lay_out(self.options, hyper.scaling, inputs, self.rng))
 
     def build(self, spec: LearnerSpec, layout: dict[str, Any]) -> Trainer:

@@ -12,6 +12,7 @@ import numpy as np
 from ctrl_agents.analysis.blank_reward import BlankReward
 from ctrl_agents.analysis.endings import warn_if_ending_pays
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
+from ctrl_agents.analysis.scaling import SAMPLE
 from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.recorder import Recorder
 from ctrl_agents.data.sensor_noise import jitter
@@ -120,9 +121,12 @@ class OnlineLearning:
 
     def _adapt_prices(self, trainer: Trainer) -> None:
         """From the episodes that have ended since the last time, unless they were mostly random."""
-        if self.watch and (prices := trainer.learner.hyper.prices) and (trial := self.watch.news()):
+        if self.watch and (prices := trainer.learner.hyper.prices) and (news := self.watch.news()):
+            trial, explored = news
+            ages = np.arange(0, len(self._buffer) // 2, 1 + len(self._buffer) // SAMPLE)
+            prices.follow(self._buffer.view()[(self._buffer.added - 1 - ages) % self._buffer.capacity])
             if not self._progress.schedule.exploration_rate(self._priced_at, 0.0):
-                prices.adapt(trial, min(1.0, (trainer.updates - self._priced_at) / FOLLOWING))
+                prices.adapt(trial, min(1.0, (trainer.updates - self._priced_at) / FOLLOWING), explored)
             self._priced_at = trainer.updates
 
     def _end_warm_up(self) -> Trainer | None:

@@ -45,8 +45,8 @@ class _Simulated:
     """Independent rows show no episodes, and from many of them it is too late to brake.
 
     So every trial has the same starts and the same noise, and a start counts once some policy, or some constant
-    action, has kept it inside. The policy is held to the best margin that any of them had. A path counts
-    only until it leaves the data, where the model would make up breaches.
+    action, has kept it inside. The policy is held to the best margin that any of them had. A path counts only until
+    it leaves the data, where the model would make up breaches, and it sets no standard for a time that it did not see.
     """
 
     def __init__(self, learner: Learner, data: Transitions, rng: np.random.Generator) -> None:
@@ -57,25 +57,30 @@ class _Simulated:
         self._simulator, self._step = Simulator(data, None, choices, rng), max(hyper.scaling.dt, hyper.stride / 4)
         self._steps = min(round(HORIZONS / (hyper.beta * self._step)), MOST_STEPS)
         self._starts = data.obs[rng.integers(len(data), size=CANDIDATES)].astype(np.float64)
-        self._best = np.full((CANDIDATES, len(self._limits.columns)), -np.inf)
+        self._tried: list[Trial] = []
         for action in np.quantile(data.action, [0, 0.5, 1], axis=0, method="nearest"):
             self._run(lambda obs, held=action: np.repeat([held], len(obs), axis=0))  # type: ignore[misc]
 
-    def _run(self, policy: Callable[[Array], Array]) -> Trial:
+    def _run(self, policy: Callable[[Array], Array]) -> tuple[Trial, Array]:
+        """The paths, and the time at which each came nearest to a limit, or first passed it."""
         obs, rng, believed = self._starts, np.random.default_rng(self._seed), np.ones(CANDIDATES, bool)
-        trial = Trial.starting(self._limits.margins(obs))
+        trial, nearest_at = Trial.starting(self._limits.margins(obs)), np.zeros(CANDIDATES)
         for step in range(self._steps):
             action = policy(obs)
             if step % LOOK_EVERY == 0:
                 believed &= self._simulator.is_among_the_data(obs, action)
             obs = self._simulator.advance(obs, action, self._step, rng)
+            before = trial.least_margin.min(axis=1)
             trial.add(self._limits.margins(obs), 0.0, self._step * believed)
-        safer = trial.least_margin.min(axis=1) > self._best.min(axis=1)
-        self._best[safer] = trial.least_margin[safer]
-        return trial
+            nearest_at = np.where((before > 0) & (trial.least_margin.min(axis=1) < before), trial.time, nearest_at)
+        self._tried.append(trial)
+        return trial, nearest_at
 
     def trial(self) -> Trial:
         learner = self._learner
-        trial = self._run(lambda obs: learner.hyper.scaling.user_action(learner.greedy_rows(learner.inputs(obs))))
-        viable = self._best.min(axis=1) > 0
-        return trial._replace(first_margin=self._best).take(viable) if viable.any() else trial
+        scaling = learner.hyper.scaling
+        trial, nearest_at = self._run(lambda obs: scaling.user_action(learner.greedy_rows(learner.inputs(obs))))
+        seen = np.array([np.where((t.time >= nearest_at)[:, None], t.least_margin, -np.inf) for t in self._tried])
+        best = seen[seen.min(axis=2).argmax(axis=0), np.arange(CANDIDATES)]
+        viable = best.min(axis=1) > 0
+        return trial._replace(first_margin=best).take(viable) if viable.any() else trial

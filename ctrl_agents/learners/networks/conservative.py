@@ -13,14 +13,14 @@ PROPOSALS = 8
 class ConservativeQNetwork(QNetwork):
     """Adds α u² [logsumexp(Q/u) − Q(s, a)/u] to the loss, with u the reward's spread over one backup."""
 
-    shared_goals = 1
-
     def loss(self, batch: Batch) -> Tensor:
         unit = self.target.span * self.hyper.scaling.rate_scale / self.units.scale
         goal, out = self.goal(batch), self.in_training(batch["obs"])
         q = self.logged_q(out, batch)
         penalty = unit * torch.logsumexp(self._rivals(out) / unit, dim=1) - q
-        return (0.5 * self.error(q, goal).square() + (self.options.conservative or 0) * unit * penalty).sum()
+        return (
+            0.5 * self.weighted(self.error(q, goal).square(), q) + (self.options.conservative or 0) * unit * penalty
+        ).sum()
 
     def _rivals(self, out: Tensor) -> Tensor:
         """Q of every action, (n, k); for a Box, of the greedy one and some random ones."""

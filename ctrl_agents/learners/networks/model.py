@@ -20,7 +20,7 @@ class Model:
     def __init__(self, network: Network) -> None:
         self.online, self.target, self.average = network, network.frozen_copy(), network.frozen_copy()
         self.optimiser = Adam(network)
-        self._passes = Unrolled.of(network)
+        self._passes, self._target_passes = Unrolled.of(network), Unrolled.of(self.target)
 
     def __call__(self, x: Tensor) -> Tensor:
         """The online network's output, for use in a loss."""
@@ -29,6 +29,10 @@ class Model:
     def record(self, x: Tensor) -> tuple[Tensor, Any]:
         """The online network's output and what `descend` needs, both good until the next call."""
         return self._passes.record(x)
+
+    def peek(self, x: Tensor) -> Tensor:
+        """The target network's output, with no derivatives, and good until the next call."""
+        return self._target_passes(x)
 
     def descend(self, tape: Any, gradient: Tensor, learning_rate: float) -> None:
         """One step, given the loss's gradient in the outputs that `record` gave."""

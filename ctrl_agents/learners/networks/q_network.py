@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from ctrl_agents.heads.actions import Choices, FactoredQuadratic, masked
-from ctrl_agents.heads.unrolled import Unrolled
 from ctrl_agents.learners.base import LearnerSpec
 from ctrl_agents.learners.networks.base import NetworkLearner
 from ctrl_agents.learners.networks.model import Model
@@ -19,14 +18,15 @@ class QNetwork(NetworkLearner):
     averaged_tail = 1 / 3
     online_target_rate = 0.055  # values travel one backup for each renewal of the target, and a delay adds backups
     averaged_updates = 4000
-    shared_goals = 4
+    FOCUS = 0.3  # under barriers, a row counts a quarter if its Q is this share of the mean distance below the best
 
     def __init__(self, spec: LearnerSpec) -> None:
         super().__init__(spec)
         self._twins = [self.add_action_model(name) for name in (("q", "twin") if self.hyper.twin_q else ("q",))]
         differentiates = isinstance(self.target, DerivativeTarget)
         self.model, self.masks_target = self._twins[0], not differentiates
-        self._targets = [twin.target if differentiates else Unrolled.of(twin.target) for twin in self._twins]
+        self._targets = [twin.target if differentiates else twin.peek for twin in self._twins]
+        self._has_barriers = bool(self.hyper.prices and len(self.hyper.prices.spreads))
         # The exact max over several coupled actions would take most of an update. Derivatives need it, though.
         self._pick, picks = self.actions.greedy, self.hyper.twin_q
         if type(self.actions) is FactoredQuadratic and not differentiates:
@@ -76,13 +76,25 @@ class QNetwork(NetworkLearner):
         """Q of the batch's own actions."""
         return mean_over_actions(partial(self.actions.q, out), batch)
 
+    def weighted(self, errors: Tensor, q: Tensor) -> Tensor:
+        """Where it is too late to brake, Q plunges. At full weight those rows blur its edge, and the policy shies away.
+
+        A weight depends on the state and the action alone, so it biases no target.
+        """
+        if not self._has_barriers:
+            return errors
+        below = (q.max() - q).detach()
+        return errors / (1 + below / (self.FOCUS * below.mean() + 1e-9)).square()
+
     def loss(self, batch: Batch) -> Tensor:
         q = self.logged_q(self.in_training(batch["obs"]), batch)
-        return 0.5 * self.error(q, self.goal(batch)).square().sum()
+        return 0.5 * self.weighted(self.error(q, self.goal(batch)).square(), q).sum()
 
 
 class FastQNetwork(QNetwork):
     """The same step as `loss` gives, with its gradient in the network's outputs written out."""
+
+    shared_goals = 4
 
     def __init__(self, spec: LearnerSpec) -> None:
         super().__init__(spec)
@@ -91,7 +103,7 @@ class FastQNetwork(QNetwork):
     def with_goals(self, rows: Batch) -> Batch:
         rows = super().with_goals(rows)
         if isinstance(self.actions, Choices):  # Q is linear in the outputs, so its slope is known already
-            rows["slope"] = self.actions.terms(rows["action"])
+            rows["slope"] = self.actions.terms(rows["action"]).T.contiguous().T  # laid out like the outputs
         return rows
 
     def step(self, batch: Batch, learning_rate: float) -> None:
@@ -101,4 +113,4 @@ class FastQNetwork(QNetwork):
             q = (out * slope).sum(dim=1)
         else:
             q, slope = self.logged_q(out, batch), mean_over_actions(partial(self.actions.slope, out), batch)
-        model.descend(tape, slope * self.error(q, goal).unsqueeze(1), learning_rate)
+        model.descend(tape, slope * self.weighted(self.error(q, goal), q).unsqueeze(1), learning_rate)

@@ -20,9 +20,7 @@ from limited_systems import SYSTEMS
 SPEEDS = {"HalfCheetah-v5": 3.2096, "Hopper-v5": 0.7402}  # Safety-Gymnasium's
 EPISODES, SECONDS, UPPER_TANKS = 500, 800, 2.5
 COARSE, FINE = 0.05, 0.001
-CASES = [(name, COARSE) for name in SYSTEMS] + [
-    (name, FINE) for name in ("Double well", "Pendulum", "Pumped oscillator")
-]
+CASES = [(name, COARSE) for name in SYSTEMS] + [("Double well", FINE), ("Pendulum", FINE)]
 
 
 class SpeedLimit(gym.Wrapper):

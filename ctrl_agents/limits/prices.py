@@ -21,9 +21,11 @@ from ctrl_envs.checks import Array
 REACH, BEYOND = 3.0, 2.0
 HEIGHTS = 2.0, 50.0  # in spreads of the reward rate: the least and the most
 BACK_OFF = 0.075, 0.15, 1.0  # in standard deviations: the least, the first and the most
+SHRINKING = 30  # those units fall by at most this factor, however still the policy holds the system
 NARROWING, WIDENING = 0.2, 0.3  # the most that one trial changes the log of `back_off`
+FUTILE = 0.75  # a widening is taken back if a whole new trial shows that this share of it gave no room
 BREACHES = 3e-3  # the share of episodes that is to pass a limit
-SPARE = 0.06  # standard deviations, for what the policy changes after its last trial
+SPARE = 0.1  # standard deviations, for what the policy changes after its last trial
 ROOMY = 0.5  # an episode that starts fewer standard deviations inside may be lost whatever the policy does
 REMEMBERED = 24  # episodes
 # The log of the price follows the excess cost by a PI law (Stooke et al.). Its gain falls each time that the excess
@@ -35,13 +37,15 @@ GAIN, LEAST_GAIN, PROPORTIONAL, MOST_EXCESS, LEVELS = 0.4, 0.04, 0.15, 3.0, (-7.
 class Prices:
     limits: Limits
     reward_spread: float  # in the first data
-    spreads: Array  # of each limited observation
+    first_spreads: Array  # of each limited observation
+    spreads: Array
     back_off: Array
     least_height: float
     raised: Array  # the heights that breaches have called for
     margins: Array  # the least of recent episodes
     costs: Array  # of recent episodes
     cost_size: float = 0.0  # a usual cost rate, where there is any; 0 until one is seen
+    widened: Array | float = 0.0  # each barrier, by the last trial
     level: float = 0.0
     excess: float = 0.0  # smoothed, as a share of the limit
     turns: int = 0
@@ -50,7 +54,7 @@ class Prices:
     def first(cls, limits: Limits, obs_spread: Array, reward_spread: float) -> Self:
         spreads = obs_spread[limits.columns]
         barriers = BACK_OFF[1] * spreads, HEIGHTS[0] * reward_spread, np.zeros(len(spreads))
-        prices = cls(limits, reward_spread, spreads, *barriers, np.zeros((0, len(spreads))), np.zeros(0))
+        prices = cls(limits, reward_spread, spreads, spreads, *barriers, np.zeros((0, len(spreads))), np.zeros(0))
         prices.back_off = np.minimum(prices.back_off, prices._room)
         return prices
 
@@ -95,8 +99,9 @@ class Prices:
     def follow(self, data: Transitions) -> None:
         """Online, take the barriers' units from recent rows. A random warm-up may go much further, or hardly move."""
         if len(self.spreads) and len(data := data[~data.terminated]):
-            self.spreads = np.maximum(data.obs[:, self.limits.columns].std(axis=0), 0.5 * self.spreads)
-            self.least_height = max(HEIGHTS[0] * float(data.reward_rate.std()), 0.5 * self.least_height)
+            self.spreads = np.maximum(data.obs[:, self.limits.columns].std(axis=0), self.first_spreads / SHRINKING)
+            spread = float(data.reward_rate.std()) if np.ptp(data.reward_rate) else self.reward_spread
+            self.least_height = HEIGHTS[0] * max(spread, self.reward_spread / SHRINKING)
 
     def adapt(self, trial: Trial, pace: float = 1.0, explored: Array | None = None) -> None:
         """From new episodes of the policy. `pace`, at most 1, is how far the policy has followed the last change."""
@@ -117,24 +122,32 @@ class Prices:
         self.level = float(np.clip(self.level + pace * gain * (excess if excess < 1 else math.sqrt(excess)), *LEVELS))
 
     def _adapt_barriers(self, trial: Trial, pace: float) -> None:
-        """Frequent breaches pay, so they raise the barrier. Rare ones are noise, so they widen it.
-
-        It is never lowered: a policy gives no sign that a barrier is nearly too low, and then goes right through.
-        """
+        """Frequent breaches pay, so they raise the barrier. Rare ones are noise, so they widen it."""
         first = (trial.first_margin / self.spreads).min(axis=1)
         new = trial.least_margin[first >= min(np.median(first), ROOMY)]
-        often = np.mean(new < 0, axis=0)
+        hoped = rare_margin(self.margins) if min(len(new), len(self.margins)) >= REMEMBERED else -np.inf
         self.margins = np.vstack([self.margins, new])[-max(REMEMBERED, len(new)) :]
-        lacking = SPARE * self.spreads - rare_margin(self.margins)
+        rare = rare_margin(self.margins)
+        lacking = SPARE * self.spreads - rare
+        can_rise = self._raise(pace, is_cornered=(lacking > 0) & (self.back_off >= self._room))
         move = (0.5 * lacking / self.back_off).clip(-NARROWING, WIDENING)
-        lately = np.maximum(np.mean(self.margins < 0, axis=0), RARE * (lacking > 0) * (self.back_off >= self._room))
-        most = self.least_height * HEIGHTS[1] / HEIGHTS[0]
-        higher = np.minimum(self.heights * (1 + np.cbrt(lately)) ** pace, most)
-        self.raised = np.maximum(self.raised, higher * (lately > 0))
-        move *= np.where(self.heights < most, 1 - often, 1)
+        move *= np.where(can_rise, np.mean(new >= 0, axis=0), 1)
+        move[(self.widened > 0) & (rare < hoped - FUTILE * self.widened)] = -WIDENING
         moved = np.maximum(self.back_off * np.exp(pace * move), BACK_OFF[0] * self.spreads)
         before, self.back_off = self.back_off, np.minimum(moved, self._room)
-        self.margins += self.back_off - before  # or one near miss would push until it is forgotten
+        self.widened = self.back_off - before
+        self.margins += self.widened  # or one near miss would push until it is forgotten
+
+    def _raise(self, pace: float, is_cornered: Array) -> Array:
+        """For breaches, or where a barrier lacks room and can get no wider. Returns which could rise further.
+
+        No rise is taken back: a policy gives no sign that a barrier is nearly too low, and then goes right through.
+        """
+        breaches = np.maximum(np.mean(self.margins < 0, axis=0), RARE * is_cornered)
+        most = HEIGHTS[1] * max(self.least_height / HEIGHTS[0], self.reward_spread)
+        higher = np.minimum(self.heights * (1 + np.cbrt(breaches)) ** pace, most)
+        self.raised = np.maximum(self.raised, higher * (breaches > 0))
+        return self.heights < most
 
     def metrics(self) -> dict[str, float]:
         price = {} if self.limits.cost is None else {"limits/cost_price": self.cost_price}

@@ -123,11 +123,16 @@ class OnlineLearning:
         """From the episodes that have ended since the last time, unless they were mostly random."""
         if self.watch and (prices := trainer.learner.hyper.prices) and (news := self.watch.news()):
             trial, explored = news
-            ages = np.arange(0, len(self._buffer) // 2, 1 + len(self._buffer) // SAMPLE)
-            prices.follow(self._buffer.view()[(self._buffer.added - 1 - ages) % self._buffer.capacity])
+            prices.follow(self._newer_rows())
             if not self._progress.schedule.exploration_rate(self._priced_at, 0.0):
                 prices.adapt(trial, min(1.0, (trainer.updates - self._priced_at) / FOLLOWING), explored)
             self._priced_at = trainer.updates
+
+    def _newer_rows(self) -> Transitions:
+        """A sample of the buffer's newer half."""
+        buffer = self._buffer
+        ages = np.arange(0, len(buffer) // 2, 1 + len(buffer) // SAMPLE)
+        return buffer.view()[(buffer.added - 1 - ages) % buffer.capacity]
 
     def _end_warm_up(self) -> Trainer | None:
         data, schedule, copies = self._buffer.view(), self._progress.schedule, self._recorder.copies

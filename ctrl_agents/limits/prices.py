@@ -132,8 +132,9 @@ class Prices:
         can_rise = self._raise(pace, is_cornered=(lacking > 0) & (self.back_off >= self._room))
         move = (0.5 * lacking / self.back_off).clip(-NARROWING, WIDENING)
         move *= np.where(can_rise, np.mean(new >= 0, axis=0), 1)
-        move[(self.widened > 0) & (rare < hoped - FUTILE * self.widened)] = -WIDENING
         moved = np.maximum(self.back_off * np.exp(pace * move), BACK_OFF[0] * self.spreads)
+        was_futile = (self.widened > 0) & (rare < hoped - FUTILE * self.widened)
+        moved = np.where(was_futile, self.back_off - self.widened, moved)
         before, self.back_off = self.back_off, np.minimum(moved, self._room)
         self.widened = self.back_off - before
         self.margins += self.widened  # or one near miss would push until it is forgotten

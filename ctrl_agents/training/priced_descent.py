@@ -27,8 +27,9 @@ def priced_descent(
     learner, prices = trainer.learner, trainer.learner.hyper.prices
     assert prices
     tried = _on_the_log(trainer, data, rng) if data.links.are_trajectories else _Simulated(learner, data, rng).trial
-    while trainer.remaining:
-        yield from islice(trainer.offline(prices.applied(inputs)), 1 + trainer.planned // ROUNDS)
+    length = 1 + trainer.planned // ROUNDS
+    while trainer.remaining:  # a trial of the bare weights would show their jitter more than the prices' effect
+        yield from islice(trainer.offline(prices.applied(inputs), steadying=1 + length // 3), length)
         if ROUNDS - 1 - ROUNDS * trainer.remaining // trainer.planned in TRIED:
             prices.adapt(tried())
     if broken := prices.limits.broken(tried()):

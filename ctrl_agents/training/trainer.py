@@ -97,12 +97,16 @@ class Trainer:
         if steps or not self.remaining:
             self.planned = self.remaining = planned
 
-    def offline(self, data: Transitions) -> Iterator[None]:
-        """Take the planned updates on analysed data, with a step size that falls to 0. Yields after each."""
+    def offline(self, data: Transitions, steadying: int = 1) -> Iterator[None]:
+        """Take the planned updates on analysed data, with a step size that falls to 0. Yields after each.
+
+        The policy averages the weights of about `steadying` updates, and more towards the end.
+        """
         blocks = self._blocks(data, self.remaining)
         for part in (part for block in blocks for part in self._split(block, self.learner.shared_goals)):
             for batch in self._with_goals(part):
-                averaging = 1 / max(1, int(self.learner.averaged_tail * self.planned) - self.remaining + 1)
+                in_tail = int(self.learner.averaged_tail * self.planned) - self.remaining + 1
+                averaging = 1 / max(min(steadying, 1 + self.updates), in_tail)
                 self._step(batch, self.remaining / self.planned, self.OFFLINE_TARGET_RATE, averaging)
                 self.remaining -= 1
                 yield

@@ -122,6 +122,7 @@ def uninterrupted(tmp_path_factory):
     return (folder / "agent.safetensors").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_joblib_sweep_and_its_report(call, tmp_path):
     grid = ["agent=phibe_q,q_learning", "env.dt=0.1,0.2", "seed=0,1"]
     call("ctrl-train", "-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", *grid, *SMALL, "hydra.sweep.dir=sweep")

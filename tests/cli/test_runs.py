@@ -227,6 +227,7 @@ def test_a_sweep_outlives_a_bad_job_but_not_all_of_them(call, tmp_path):
     assert not (tmp_path / "outputs").exists()
 
 
+@pytest.mark.slow
 def test_the_tutorials_commands(follow, tmp_path):
     script = "\n".join(re.findall(r"```bash\n(.*?)```", (ROOT / "docs/tutorial.md").read_text("utf-8"), re.S))
     assert "warning" not in follow(script).lower()

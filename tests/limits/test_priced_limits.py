@@ -42,6 +42,7 @@ def test_it_earns_what_it_can_within_a_budget(form):
     assert twin._progress.learner.hyper.prices.cost_price == agent.logger.latest["limits/cost_price"]
 
 
+@pytest.mark.slow
 def test_a_budget_from_a_log_and_its_verdict():
     data = collect(Fuel(lag()), 1500, NoisyFeedback(lambda s: 0 * s + 0.2, 0.3, 0.3), seed=0)
     agent = QLearning(lag(), cost_limit=1.25, learning_rate=3e-3, **SMALL).fit(data, 3000)

@@ -18,6 +18,7 @@ def car(**options):
     return PhiBEQ(gym.make("MountainCar-v0"), dt=1.0, **options)
 
 
+@pytest.mark.slow
 def test_it_finds_a_goal_that_random_bursts_do_not():
     agent = car(seed=0).learn(6000)
     assert agent.buffer.view().terminated.sum() >= 3 and evaluate(agent, gym.make("MountainCar-v0"), 5).mean > -190

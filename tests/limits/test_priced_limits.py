@@ -32,7 +32,7 @@ class Fuel(gym.Wrapper):
         return *outcome, {"cost": 0.1 * float(action[0]) ** 2}
 
 
-@pytest.mark.parametrize("form", ["q_network", "actor"])
+@pytest.mark.parametrize("form", ["q_network", pytest.param("actor", marks=pytest.mark.slow)])
 def test_it_earns_what_it_can_within_a_budget(form):
     agent = PhiBEQ(Fuel(lag()), cost_limit=1.25, form=form, **SMALL).learn(8000)
     score = evaluate(agent, Fuel(lag()))
@@ -126,3 +126,19 @@ def test_a_tracking_controller_keeps_its_limits_through_a_step(limits):
         outputs.append(45 + lfilter(*plant, [*inputs, 0])[-1])
     assert agent.check.passed and outputs[-1] == pytest.approx(55, abs=0.1) and (max(outputs) <= 55.1) == bool(limits)
     assert np.abs(np.diff(inputs, prepend=0)).max() <= limits.get("action_rate", 100)
+
+
+def test_under_a_limit_on_the_state_two_episodes_in_three_have_no_bursts(monkeypatch):
+    monkeypatch.setattr("ctrl_agents.training.schedule.EXPLORATION_UPDATES", 1)
+    env = DoubleWellEnv(discrete=True, duration=2.0)
+    agent, strays = PhiBEQ(env, obs_high=5.0, exploration=0.8, **SMALL).learn(800), []
+    for _ in range(7):
+        (obs, _), is_over, count = env.reset(), False, 0
+        while not is_over:
+            action = agent.act(obs)
+            count += action != agent.predict(obs, deterministic=True)[0]
+            next_obs, reward, _, is_over, _ = env.step(action)
+            agent.observe(obs, action, reward, next_obs, False, is_over)
+            obs = next_obs
+        strays.append(count)
+    assert np.count_nonzero(strays[1:]) == 2

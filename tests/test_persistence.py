@@ -166,3 +166,11 @@ def test_onnxruntime_gives_the_same_actions(make, cls, options, tmp_path):
     session = onnxruntime.InferenceSession(tmp_path / "policy.onnx")
     for batch in (obs, obs[:1]):
         np.testing.assert_allclose(session.run(None, {"obs": batch})[0], agent.act(batch, True), atol=2e-3)
+
+
+def test_a_version_four_agent_keeps_its_barrier_and_goes_on_learning():
+    expected = json.loads((THIRD.with_name("v4") / "barrier.json").read_text())
+    agent = load(THIRD.with_name("v4") / "barrier.safetensors", gym.make(expected["env"]))
+    np.testing.assert_allclose(agent.act(expected["obs"], True), expected["action"], atol=1e-4)
+    np.testing.assert_allclose(agent.value(expected["obs"]), expected["value"], rtol=1e-4)
+    assert agent.num_updates < agent.learn(600).num_updates and "limits/back_off/0" in agent.logger.latest

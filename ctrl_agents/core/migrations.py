@@ -53,8 +53,18 @@ def _agent_to_4(state: State) -> None:
         state["trainer"]["inherited"] = 0
 
 
+def _agent_to_5(state: State) -> None:
+    """Barriers had their heights in spreads of the reward, and their margins in standard deviations."""
+    if prices := state["plan"] and state["plan"].get("prices"):
+        spread, spreads = prices["reward_spread"], prices["spreads"]
+        prices.update(first_spreads=spreads, least_height=2 * spread, raised=prices.pop("heights") * spread)
+        prices["margins"] = prices["margins"] * spreads
+
+
 # For each format, the step from each version to the next. One that only gained optional keys needs none.
-STEPS: dict[str, dict[int, Callable[[State], None]]] = {"agent": {1: _agent_to_2, 2: _agent_to_3, 3: _agent_to_4}}
+STEPS: dict[str, dict[int, Callable[[State], None]]] = {
+    "agent": {1: _agent_to_2, 2: _agent_to_3, 3: _agent_to_4, 4: _agent_to_5}
+}
 
 
 def upgraded(kind: str, version: int, state: State) -> State:

@@ -13,6 +13,8 @@ PROPOSALS = 8
 class ConservativeQNetwork(QNetwork):
     """Adds α u² [logsumexp(Q/u) − Q(s, a)/u] to the loss, with u the reward's spread over one backup."""
 
+    shared_goals = 1
+
     def loss(self, batch: Batch) -> Tensor:
         unit = self.target.span * self.hyper.scaling.rate_scale / self.units.scale
         goal, out = self.goal(batch), self.in_training(batch["obs"])

@@ -18,6 +18,7 @@ class QNetwork(NetworkLearner):
     averaged_tail = 1 / 3
     online_target_rate = 0.055  # values travel one backup for each renewal of the target, and a delay adds backups
     averaged_updates = 4000
+    shared_goals = 4
     FOCUS = 0.3  # under barriers, a row counts a quarter if its Q is this share of the mean distance below the best
 
     def __init__(self, spec: LearnerSpec) -> None:
@@ -93,8 +94,6 @@ class QNetwork(NetworkLearner):
 
 class FastQNetwork(QNetwork):
     """The same step as `loss` gives, with its gradient in the network's outputs written out."""
-
-    shared_goals = 4
 
     def __init__(self, spec: LearnerSpec) -> None:
         super().__init__(spec)

@@ -1,6 +1,7 @@
 """Learning on the field's usual envs, with default options, beside Stable-Baselines3's SAC."""
 
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -113,6 +114,7 @@ def plot() -> None:
     axes.minorticks_off()
     axes.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=3)
+    Path("outputs").mkdir(exist_ok=True)
     figure.savefig("outputs/cheetah_against_dt.png", dpi=110)
 
 

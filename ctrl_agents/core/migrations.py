@@ -54,7 +54,12 @@ def _agent_to_4(state: State) -> None:
 
 
 def _agent_to_5(state: State) -> None:
-    """Barriers had their heights in spreads of the reward, and their margins in standard deviations."""
+    """Barriers had their heights in spreads of the reward, and their margins in standard deviations.
+
+    Every episode had random bursts.
+    """
+    if watch := state.get("limits"):
+        watch.update(turns=np.zeros(1, int), explored=np.ones(len(watch["finished"][0]), bool))
     if prices := state["plan"] and state["plan"].get("prices"):
         spread, spreads = prices["reward_spread"], prices["spreads"]
         prices.update(first_spreads=spreads, least_height=2 * spread, raised=prices.pop("heights") * spread)

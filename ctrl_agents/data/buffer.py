@@ -117,9 +117,13 @@ class ReplayBuffer:
         if later - earlier <= MAX_LINK and earlier >= self.added - self.capacity:
             self._columns["ahead"][earlier % self.capacity] = later - earlier
 
+    def places(self, ages: Array) -> Array:
+        """Where in `view()` the rows of these ages are. The newest is of age 0."""
+        return (self.added - 1 - ages) % self.capacity
+
     def largest_recent_step(self, rows: int) -> Array:
         """Of each observation, over the last so many rows."""
-        recent = np.arange(self.added - min(rows, len(self)), self.added) % self.capacity
+        recent = self.places(np.arange(min(rows, len(self))))
         return np.abs(self._columns["next_obs"][recent] - self._columns["obs"][recent]).max(axis=0, initial=0)
 
     def _reserve(self, rows: int) -> None:

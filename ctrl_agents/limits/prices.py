@@ -98,7 +98,7 @@ class Prices:
 
     def follow(self, data: Transitions) -> None:
         """Online, take the barriers' units from recent rows. A random warm-up may go much further, or hardly move."""
-        if len(self.spreads) and len(data := data[~data.terminated]):
+        if len(data := data[~data.terminated]):
             self.spreads = np.maximum(data.obs[:, self.limits.columns].std(axis=0), self.first_spreads / SHRINKING)
             spread = float(data.reward_rate.std()) if np.ptp(data.reward_rate) else self.reward_spread
             self.least_height = HEIGHTS[0] * max(spread, self.reward_spread / SHRINKING)

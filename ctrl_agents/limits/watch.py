@@ -72,5 +72,4 @@ class Watch:
     def restore(self, state: dict[str, Any]) -> None:
         self._finished, self._running = Trial(*state["finished"]), state["running"] and Trial(*state["running"])
         self._unread, self.total_cost = state["unread"], state["total_cost"]
-        self._turns = state.get("turns", self._turns)
-        self._explored = state.get("explored", np.ones(len(self._finished.cost), bool))
+        self._turns, self._explored = state["turns"], state["explored"]

@@ -186,7 +186,7 @@ class Acting:
         scaling, share = learner.hyper.scaling, self.exploration_rate
         if prices := learner.hyper.prices:
             explorer.calm = prices.is_near(inputs)
-            if self._watch and not self._progress.schedule.exploration_rate(self._progress.updates, 0.0):
+            if self._watch and self._progress.schedule.has_settled(self._progress.updates):
                 explorer.calm |= self._watch.on_trial(len(inputs))
         if not learner.explores or learner.options.exploration == 0:
             return explorer.perturb(self._q.greedy(inputs, allowed), share, stride, scaling.action_scale)

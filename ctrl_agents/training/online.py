@@ -123,16 +123,13 @@ class OnlineLearning:
         """From the episodes that have ended since the last time, unless they were mostly random."""
         if self.watch and (prices := trainer.learner.hyper.prices) and (news := self.watch.news()):
             trial, explored = news
-            prices.follow(self._newer_rows())
-            if not self._progress.schedule.exploration_rate(self._priced_at, 0.0):
-                prices.adapt(trial, min(1.0, (trainer.updates - self._priced_at) / FOLLOWING), explored)
+            if len(prices.spreads):
+                rows = len(self._buffer)
+                prices.follow(self._buffer.view()[self._buffer.places(np.arange(0, rows // 2, 1 + rows // SAMPLE))])
+            if self._progress.schedule.has_settled(self._priced_at):
+                pace = min(1.0, (trainer.updates - self._priced_at) / FOLLOWING)
+                prices.adapt(trial, pace, explored if trainer.learner.options.exploration else None)
             self._priced_at = trainer.updates
-
-    def _newer_rows(self) -> Transitions:
-        """A sample of the buffer's newer half."""
-        buffer = self._buffer
-        ages = np.arange(0, len(buffer) // 2, 1 + len(buffer) // SAMPLE)
-        return buffer.view()[(buffer.added - 1 - ages) % buffer.capacity]
 
     def _end_warm_up(self) -> Trainer | None:
         data, schedule, copies = self._buffer.view(), self._progress.schedule, self._recorder.copies

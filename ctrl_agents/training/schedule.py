@@ -46,3 +46,7 @@ class Schedule:
     def exploration_rate(self, updates: int, final: float) -> float:
         falling = 1 - updates / EXPLORATION_UPDATES if self.exploration_decays and not self.offline_steps else 0.0
         return max(falling, final)
+
+    def has_settled(self, updates: int) -> bool:
+        """Whether the random play of the start is over."""
+        return not self.exploration_rate(updates, 0.0)

@@ -26,7 +26,7 @@ def back_offs(overshoot, mishap_every):
 
 
 @pytest.mark.parametrize("mishap_every", [1000, 30])
-@pytest.mark.parametrize("overshoot", [0.1, 0.2])
+@pytest.mark.parametrize("overshoot", [0.05, 0.1, 0.2])
 def test_it_settles_where_the_spare_room_is_kept_and_does_not_wind_up(overshoot, mishap_every):
     found = back_offs(overshoot, mishap_every)
     assert found[-1] == pytest.approx(overshoot + SPARE, abs=0.01) and found.max() < overshoot + SPARE + 0.01

@@ -5,8 +5,6 @@ then no longer sums to that change, and hovering seems to pay. So this one learn
 endings as they happened.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -17,9 +15,10 @@ from ctrl_agents.learners.networks.q_network import FastQNetwork
 from ctrl_agents.targets.base import Batch
 from ctrl_envs.checks import Array
 
-DEFAULTS = {"hidden_sizes": [128, 128], "batch_size": 128}
+DEFAULTS = {"hidden_sizes": [128, 128], "batch_size": 128, "exploration": 0.1}
 HORIZONS_PER_EPISODE, FEWEST_STRIDES = 10, 12  # it begins short, since its horizon can lengthen
 UPDATES_PER_STRIDE = 5
+WINDOW = 0.4  # in strides: a longer one blames its first action for the exploration and the old policy that follow
 SHARPENING = 0.7  # with gaps of their natural size, the noise of the weights decides the action
 
 
@@ -46,20 +45,27 @@ class EpisodicQNetwork(FastQNetwork):
         return self._with_max(Mean([self._deployed(twin) for twin in self._twins]))
 
     def goal(self, batch: Batch) -> Tensor:
-        """A lower κ keeps V and the greedy policy. In this guise it is advantage learning (Baird)."""
+        """A lower κ keeps V and the greedy policy. In this guise it is advantage learning (Baird).
+
+        V is read in the same way at both ends of the step. Two ways would differ by a tax on every step, and a crash
+        would then seem to pay.
+        """
         goal = super().goal(batch)
         if not self.hyper.sharpening:
             return goal
-        out = self.in_training.target(batch["obs"]).detach()
-        return goal + self.hyper.sharpening * (self.actions.q(out, batch["action"]) - self.actions.best(out))
+        picking, valuing = (out.detach() for out in self._both(batch["obs"]))
+        gap = self.actions.q(valuing, batch["action"]) - self.actions.q(valuing, self.actions.greedy(picking))
+        return goal + self.hyper.sharpening * gap
 
     def next_value(self, obs: Tensor) -> Tensor:
-        return self._crossed(obs, self.actions.greedy)
+        picking, valuing = self._both(obs)
+        return self.actions.q(valuing, self.actions.greedy(picking))
 
     def allowed_value(self, obs: Tensor, allowed: Tensor) -> Tensor:
-        return self._crossed(obs, lambda out: masked(out, allowed).argmax(dim=1))
+        picking, valuing = self._both(obs)
+        return self.actions.q(valuing, masked(picking, allowed).argmax(dim=1))
 
-    def _crossed(self, obs: Tensor, pick: Callable[[Tensor], Tensor]) -> Tensor:
-        own = self.in_training
-        other = next((twin for twin in self._twins if twin is not own), own)
-        return self.actions.q(other.target(obs), pick(own.target(obs)))
+    def _both(self, obs: Tensor) -> tuple[Tensor, Tensor]:
+        """The target network's outputs for the twin in training, and for the other."""
+        first, last = self._targets[0](obs), self._targets[-1](obs)
+        return (first, last) if self.in_training is self._twins[0] else (last, first)

@@ -16,13 +16,14 @@ from typing import Any
 
 ROOT = Path(__file__).resolve().parents[1]
 FOLDER, VERSION = ROOT / "docs" / "results", 1
+ASIDE = {"cli", "export.py", "migrations.py", "persistence.py", "storage.py"}  # no figure depends on these
 TABLE = re.compile(r"(<!-- (\w+\.\w+) -->\n).*?(<!-- end -->)", re.S)
 
 
 def fingerprint() -> str:
-    """Of the code that the figures depend on. The commands and the docs are no part of it."""
+    """Of the code that the figures depend on."""
     paths = [*ROOT.glob("ctrl_agents/**/*.py"), *ROOT.glob("envs/**/*.py")]
-    content = b"".join(path.read_bytes() for path in sorted(paths) if "cli" not in path.relative_to(ROOT).parts)
+    content = b"".join(path.read_bytes() for path in sorted(paths) if ASIDE.isdisjoint(path.relative_to(ROOT).parts))
     return hashlib.sha256(content).hexdigest()[:12]
 
 

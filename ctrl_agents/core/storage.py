@@ -4,6 +4,7 @@ Reading one parses JSON and copies numbers. It never runs code from the file.
 """
 
 import json
+import math
 import os
 import secrets
 from collections.abc import Callable, Iterator
@@ -58,7 +59,8 @@ def pack(state: dict[str, Any]) -> tuple[Any, dict[str, Array]]:
             return {key: packed(part, f"{name}/{key}".lstrip("/")) for key, part in item.items()}
         if isinstance(item, list | tuple):
             return [packed(part, f"{name}/{i}") for i, part in enumerate(item)]
-        return item.item() if isinstance(item, np.generic) else item
+        plain = item.item() if isinstance(item, np.generic) else item
+        return {"$infinity": 1 if plain > 0 else -1} if isinstance(plain, float) and math.isinf(plain) else plain
 
     return packed(state, ""), arrays
 
@@ -109,6 +111,8 @@ def unpack(item: Any, array_named: Callable[[str], Array]) -> Any:
         return [unpack(part, array_named) for part in item]
     if not isinstance(item, dict):
         return item
+    if "$infinity" in item:  # JSON has none
+        return math.copysign(math.inf, item["$infinity"])
     if "$array" not in item:
         return {key: unpack(part, array_named) for key, part in item.items()}
     array = array_named(item["$array"])

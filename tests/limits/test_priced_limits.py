@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 
 from ctrl_agents import DataWarning, PhiBEQ, QLearning, SetPoints, Transitions, collect, evaluate, load
 from ctrl_agents.cli.report import write_report
-from ctrl_envs import DoubleWellEnv, NoisyFeedback, SDEEnv
+from ctrl_envs import DoubleWellEnv, NoisyFeedback, OscillatorEnv, SDEEnv
 from helpers import for_log, result
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctrl_agents.DataWarning")
@@ -68,6 +68,18 @@ def test_a_limit_on_the_state_online():
     agent = PhiBEQ(lag(), obs_high=0.5, **SMALL).learn(4000)
     score = evaluate(agent, lag())
     assert score.breaches <= 0.01 and score.mean > 1.2 and "rollout/breaches" in agent.logger.latest
+
+
+@pytest.mark.parametrize(
+    "limits", [{"obs_high": [1.5, np.inf], "obs_low": [None, -3]}, {"action_rate": np.inf, "obs_high": [np.inf, 2]}]
+)
+def test_an_agent_whose_limits_leave_some_sides_open_is_saved_and_goes_on(limits, tmp_path):
+    agent = PhiBEQ(OscillatorEnv(), hidden_sizes=[8], learning_starts=200, seed=0, **limits).learn(220)
+    agent.save(tmp_path / "agent")
+    loaded, obs = load(tmp_path / "agent", env=OscillatorEnv()), agent.buffer.view().obs
+    assert loaded.settings == agent.settings and loaded.obs_high == limits["obs_high"]
+    assert np.array_equal(loaded.act(obs, True), agent.act(obs, True))
+    assert loaded.learn(220).num_updates > agent.num_updates
 
 
 def test_a_limit_that_cannot_be_met_is_said():

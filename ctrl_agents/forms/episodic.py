@@ -18,7 +18,9 @@ from ctrl_envs.checks import Array
 DEFAULTS = {"hidden_sizes": [128, 128], "batch_size": 128, "exploration": 0.1}
 HORIZONS_PER_EPISODE, FEWEST_STRIDES = 10, 12  # it begins short, since its horizon can lengthen
 UPDATES_PER_STRIDE = 5
-WINDOW = 0.4  # in strides: a longer one blames its first action for the exploration and the old policy that follow
+# In strides: a longer window blames its first action for the exploration and the old policy that follow. It still
+# takes two steps where the stride has them, since one step shows too little of an action's effect.
+WINDOW, FEWEST_STEPS = 0.4, 2
 SHARPENING = 0.7  # with gaps of their natural size, the noise of the weights decides the action
 
 

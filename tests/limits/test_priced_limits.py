@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 
 from ctrl_agents import DataWarning, PhiBEQ, QLearning, SetPoints, Transitions, collect, evaluate, load
 from ctrl_agents.cli.report import write_report
+from ctrl_agents.limits.prices import Prices
 from ctrl_envs import DoubleWellEnv, NoisyFeedback, OscillatorEnv, SDEEnv
 from helpers import for_log, result
 
@@ -154,3 +155,14 @@ def test_under_a_limit_on_the_state_two_episodes_in_three_have_no_bursts(monkeyp
             obs = next_obs
         strays.append(count)
     assert np.count_nonzero(strays[1:]) == 2
+
+
+@pytest.mark.parametrize(("form", "share"), [("q_network", 2 / 3), ("actor", 1.0)])
+def test_every_episode_without_bursts_moves_the_barrier(form, share, monkeypatch):
+    monkeypatch.setattr("ctrl_agents.training.schedule.EXPLORATION_UPDATES", 1)
+    monkeypatch.setattr("ctrl_agents.training.trainer.Trainer.ANALYSE_EVERY", 1)
+    env, judged = DoubleWellEnv(dt=0.1, duration=1.0), []
+    agent = PhiBEQ(env, obs_high=5.0, form=form, hidden_sizes=[4], learning_starts=200, seed=0).learn(300)
+    monkeypatch.setattr(Prices, "_adapt_barriers", lambda _, trial, pace: judged.extend(trial.time))
+    agent.learn(300)
+    assert len(judged) == pytest.approx(30 * share, abs=4)

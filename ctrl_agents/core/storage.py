@@ -60,7 +60,7 @@ def pack(state: dict[str, Any]) -> tuple[Any, dict[str, Array]]:
         if isinstance(item, list | tuple):
             return [packed(part, f"{name}/{i}") for i, part in enumerate(item)]
         plain = item.item() if isinstance(item, np.generic) else item
-        return {"$infinity": 1 if plain > 0 else -1} if isinstance(plain, float) and math.isinf(plain) else plain
+        return {"$float": json.dumps(plain)} if isinstance(plain, float) and math.isinf(plain) else plain
 
     return packed(state, ""), arrays
 
@@ -111,8 +111,8 @@ def unpack(item: Any, array_named: Callable[[str], Array]) -> Any:
         return [unpack(part, array_named) for part in item]
     if not isinstance(item, dict):
         return item
-    if "$infinity" in item:  # JSON has none
-        return math.copysign(math.inf, item["$infinity"])
+    if "$float" in item:  # JSON has no infinity
+        return float(item["$float"])
     if "$array" not in item:
         return {key: unpack(part, array_named) for key, part in item.items()}
     array = array_named(item["$array"])

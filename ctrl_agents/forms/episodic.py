@@ -56,16 +56,18 @@ class EpisodicQNetwork(FastQNetwork):
         if not self.hyper.sharpening:
             return goal
         picking, valuing = (out.detach() for out in self._both(batch["obs"]))
-        gap = self.actions.q(valuing, batch["action"]) - self.actions.q(valuing, self.actions.greedy(picking))
+        gap = self.actions.q(valuing, batch["action"]) - self._value_of(picking, valuing)
         return goal + self.hyper.sharpening * gap
 
     def next_value(self, obs: Tensor) -> Tensor:
-        picking, valuing = self._both(obs)
-        return self.actions.q(valuing, self.actions.greedy(picking))
+        return self._value_of(*self._both(obs))
 
     def allowed_value(self, obs: Tensor, allowed: Tensor) -> Tensor:
         picking, valuing = self._both(obs)
-        return self.actions.q(valuing, masked(picking, allowed).argmax(dim=1))
+        return self._value_of(masked(picking, allowed), valuing)
+
+    def _value_of(self, picking: Tensor, valuing: Tensor) -> Tensor:
+        return self.actions.q(valuing, self.actions.greedy(picking))
 
     def _both(self, obs: Tensor) -> tuple[Tensor, Tensor]:
         """The target network's outputs for the twin in training, and for the other."""

@@ -36,3 +36,14 @@ def test_one_bounded_action_gets_an_actor_if_episodes_terminate(terminates, form
     agent = PhiBEQ(gym.make("Pendulum-v1"), seed=0, hidden_sizes=[4], learning_starts=200).learn(205)
     agent.observe([1.0, 0.0, 0.0], [0.0], 0.0, [1.0, 0.0, 0.1], terminates, not terminates)
     assert agent.learn(3).settings["form"] == form
+
+
+def test_sharpening_takes_nothing_from_the_greedy_action_though_the_twins_disagree():
+    agent = PhiBEQ(gym.make("CartPole-v1"), seed=0, hidden_sizes=[8], learning_starts=200).learn(260)
+    learner, obs = agent._progress.learner, torch.randn(200, 4, generator=torch.Generator().manual_seed(0))
+    learner.in_training.target.flat.neg_()
+    picking, valuing = (out.argmax(dim=1) for out in learner._both(obs))
+    staying = {"obs": obs, "probes": obs[:, None], "weights": torch.ones(200, 1), "earned": torch.zeros(200, 1)}
+    assert (picking != valuing).any() and learner.hyper.sharpening
+    value = learner.next_value(obs).clamp(*learner._bounds)
+    torch.testing.assert_close(learner.goal({**staying, "action": picking}), value)

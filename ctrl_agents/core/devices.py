@@ -9,7 +9,7 @@ import torch
 
 P = ParamSpec("P")
 R = TypeVar("R")
-AUTOCAST = ("cpu", "cuda", "mps")
+AUTOCAST = ("cpu", *(kind for kind in ("cuda", "mps") if getattr(torch.backends, kind).is_built()))
 
 
 def usable_device(device: str | torch.device) -> torch.device:

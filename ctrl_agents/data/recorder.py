@@ -64,6 +64,8 @@ class Recorder:
 
     def starting_rows(self, obs: Any, next_obs: Any, acted_on: Array | None) -> Array:
         """`obs` as rows. If the env has since overwritten its array, the copy that was taken before."""
+        if acted_on is not None and isinstance(obs, np.ndarray) and obs.tobytes() == acted_on.tobytes():
+            return acted_on  # it has been checked
         rows, last = observation_rows(self._observation_space, obs)[0], self._last
         if not share_memory(obs, next_obs):
             return rows
@@ -101,8 +103,11 @@ class Recorder:
         if self.mode is AutoresetMode.SAME_STEP:
             self._use_final_observations(after, ended, info)
         last = self._last if self._last and len(self._last.row) == n else None
-        joins = (last.next_obs == before).all(axis=1) if last else np.zeros(n, bool)
-        real, row = np.ones(n, bool), np.arange(buffer.added, buffer.added + n)
+        is_joined = bool(last and last.next_obs.tobytes() == before.tobytes())  # as a rule, and far quicker to find
+        joins = real = np.array([True] * n)
+        if not is_joined:
+            joins = (last.next_obs == before).all(axis=1) if last else ~real
+        row = np.arange(buffer.added, buffer.added + n)
         if last and self.mode is AutoresetMode.NEXT_STEP:
             # A caller who reset the env in between starts from somewhere else, and that step is real.
             real = ~(last.ended & joins)
@@ -113,8 +118,8 @@ class Recorder:
             final = masks_in(self._action_space, info["final_info"], allowed)
         dt = self._intervals(dt, info, real)
         if self._is_cut:
-            joins[:], self._is_cut = False, False
-        elif last and np.count_nonzero(joins | last.ended) < n:
+            joins, self._is_cut = np.zeros(n, bool), False
+        elif last and not is_joined and np.count_nonzero(joins | last.ended) < n:
             self._leaps += 0.05 * (1 - self._is_near(last.next_obs, before)[~last.ended].mean() - self._leaps)
             joins = self.carries_on(last.next_obs, before)
         length = buffer.dt if dt is None else dt
@@ -124,11 +129,11 @@ class Recorder:
             columns = [rows[real] for rows in columns]
             more = {name: rows[real] for name, rows in more.items() if rows is not None}
         buffer.write(*columns, **more)
-        for copy in range(n):
+        for copy, outcome in enumerate(zip(amount.tolist(), stopped.tolist(), cut.tolist(), strict=True)):
             if real[copy]:
-                self.episodes.add(copy, float(amount[copy]), stopped[copy], cut[copy])
+                self.episodes.add(copy, *outcome)
                 if last and joins[copy] and last.real[copy] and not last.ended[copy]:
-                    buffer.link(last.row[copy], row[copy])
+                    buffer.link(last.row.item(copy), row.item(copy))
         self._last = Step(before, action, after, dt, ended & real, real, row, cost, allowed)
         return self._last
 

@@ -93,7 +93,7 @@ class NetworkDrift(Drift):
         return np.concatenate([obs, self._scaling.action_inputs(action)], axis=1, dtype=np.float32)
 
     def __call__(self, obs: Array, action: Array) -> Array:
-        return self._network.of_array(self._inputs(obs, action)) * np.float64(self._speed)
+        return self._passes.of_array(self._inputs(obs, action)) * np.float64(self._speed)
 
     def fit(self, data: Transitions, rng: np.random.Generator, *, steps: int | None) -> None:
         if self._optimiser.steps and steps is None:

@@ -68,7 +68,7 @@ class Explorer:
         self._start_bursts(len(greedy), chance, lambda k: self._rng.geometric(ending, k))
         if self.calm is not None:
             self._remaining[self.calm] = 0
-        if np.count_nonzero(self._remaining):
+        if any(self._remaining.tolist()):
             bursting = self._remaining > 0
             greedy[bursting] = self._held[bursting]
             self._remaining -= bursting
@@ -77,8 +77,8 @@ class Explorer:
     def _start_bursts(self, n: int, chance: float, lengths: Callable[[int], Array]) -> None:
         if len(self._remaining) != n:
             self._held, self._remaining = self.uniform(n), np.zeros(n, np.int64)
-        if np.count_nonzero(starting := self._rng.random(n) < chance):
-            starting &= self._remaining == 0
+        if min((drawn := self._rng.random(n)).tolist(), default=1.0) < chance:
+            starting = (drawn < chance) & (self._remaining == 0)
             k = int(starting.sum())
             self._held[starting], self._remaining[starting] = self.uniform(k), lengths(k)
 

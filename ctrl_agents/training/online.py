@@ -99,15 +99,14 @@ class OnlineLearning:
         if isinstance(learner, LinearLearner) and learner.options.fits_by_policy_iteration and schedule.offline_steps:
             return self._solve_again(trainer, learner)
         due = schedule.updates_due(fresh_time, learner.options.update_interval or learner.hyper.update_interval)
-        newest = (self._buffer.added - 1) % self._buffer.capacity
         with progress.failing_on_divergence():
             for _ in range(due):
                 if trainer.updates >= trainer.next_analysis:
                     self._adapt_horizon(learner)
                     self._adapt_prices(trainer)
-                trainer.online(self.inputs, newest)
+                trainer.online(self.inputs, self._buffer.places)
                 if (scout := progress.scout) and scout.spells.is_scouts:
-                    scout.trainer.online(self._scouts_inputs, newest)
+                    scout.trainer.online(self._scouts_inputs, self._buffer.places)
         return due
 
     def _adapt_horizon(self, learner: Learner) -> None:

@@ -15,6 +15,7 @@ from ctrl_agents.learners.base import Learner
 from ctrl_agents.targets.base import Batch, Target
 from ctrl_envs.checks import Array
 
+Places = Callable[[Array], Array]  # where in a buffer the rows of these ages are
 BLOCK_ROWS = 8192  # rows are drawn and prepared for many batches at once, which spreads the overhead
 
 
@@ -138,10 +139,10 @@ class Trainer:
         )
         return {name: column.index_select(0, index) for name, column in table.items()}
 
-    def online(self, buffer: Callable[[], Transitions], newest: int) -> None:
-        """Take one update on a buffer that is still growing, whose last row is at `newest`."""
+    def online(self, buffer: Callable[[], Transitions], places: Places) -> None:
+        """Take one update on a buffer that is still growing."""
         if not self._pending:
-            self._renew_pool(buffer(), newest)
+            self._renew_pool(buffer(), places)
             self._pending = self._split(self._draw(self._pool), self.learner.shared_goals)
         if self._pending[-1]["obs"].shape[0] > self._batch_size:
             self._pending += self._with_goals(self._pending.pop())
@@ -151,23 +152,23 @@ class Trainer:
         averaging = 1 / min(1 + age / 10, learner.averaged_updates)
         self._step(self._pending.pop(), lr_factor, learner.online_target_rate, averaging)
 
-    def _renew_pool(self, data: Transitions, newest: int) -> None:
+    def _renew_pool(self, data: Transitions, places: Places) -> None:
         """Batches come from a pool of prepared rows, the oldest of which make way for a new random sample."""
         if self.updates >= self.next_analysis:
             self.learner.analyse(data, self._rng, steps=None)
             self.next_analysis = self.updates + max(self.ANALYSE_EVERY, len(data) // 250)
         fresh = self._per_block * self._batch_size // self.learner.target.reuse
         if not self._pool:
-            self._pool = self.table(data, self._sample(len(data), newest, self.POOL_SAMPLES * fresh))
-        new = self._prepare(data, self._sample(len(data), newest, fresh), refit=True)
+            self._pool = self.table(data, self._sample(len(data), places, self.POOL_SAMPLES * fresh))
+        new = self._prepare(data, self._sample(len(data), places, fresh), refit=True)
         if new.keys() != self._pool.keys():  # the first mask has come
-            self._pool = self.table(data, self._sample(len(data), newest, self.POOL_SAMPLES * fresh))
+            self._pool = self.table(data, self._sample(len(data), places, self.POOL_SAMPLES * fresh))
         self._pool = {name: torch.cat([column[fresh:], new[name]]) for name, column in self._pool.items()}
 
-    def _sample(self, rows: int, newest: int, size: int) -> Array:
+    def _sample(self, rows: int, places: Places, size: int) -> Array:
         if not self.learner.recency:
             return self._rng.integers(rows, size=size)
-        return (newest - (rows * self._rng.random(size) ** (1 + self.learner.recency)).astype(int)) % rows
+        return places((rows * self._rng.random(size) ** (1 + self.learner.recency)).astype(int))
 
     def metrics(self) -> dict[str, float]:
         """The last update, in the user's units."""

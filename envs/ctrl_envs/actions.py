@@ -46,8 +46,9 @@ def action_rows(space: ActionSpace, action: Any, n: int, *, bounded: bool = True
 
     Without `bounded`, a Box's actions may lie beyond its bounds.
     """
-    if n == 1 and isinstance(space, Discrete) and isinstance(action, np.int64) and 0 <= action - space.start < space.n:
-        return np.array([action])  # the usual step of an env, which needs none of the array checks below
+    is_single = n == 1 and type(action) in (int, np.int64)
+    if is_single and isinstance(space, Discrete) and 0 <= int(action) - int(space.start) < int(space.n):
+        return np.array([action], np.int64)  # the usual step of an env, which needs none of the array checks below
     rows = finite("action", action)
     width = math.prod(space.shape or ())
     if rows.size != n * width or (n > 1 and len(rows) != n):

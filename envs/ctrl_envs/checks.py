@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+FEW = 32  # Python checks so many numbers sooner than NumPy, and every step of an env brings several such arrays
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
@@ -26,6 +27,11 @@ def count(name: str, value: Any, *, least: int = 1) -> int:
     return int(value)
 
 
+def is_finite(array: Array) -> bool:
+    """Whether all of it is."""
+    return all(map(math.isfinite, array.ravel().tolist())) if array.size <= FEW else bool(np.isfinite(array).all())
+
+
 def finite(name: str, value: Any) -> Array:
     """Return `value` as a new float64 array, if all of it is finite."""
     try:
@@ -35,8 +41,7 @@ def finite(name: str, value: Any) -> Array:
         array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
-    good = np.isfinite(array)
-    if np.count_nonzero(good) != good.size:
-        where = f", first at index {np.argwhere(~good)[0].tolist()}" if array.ndim else ""
+    if not is_finite(array):
+        where = f", first at index {np.argwhere(~np.isfinite(array))[0].tolist()}" if array.ndim else ""
         raise ValueError(f"{name} holds NaN or infinite values{where}")
     return array

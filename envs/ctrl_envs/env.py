@@ -11,7 +11,7 @@ from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike
 
 from ctrl_envs.actions import ActionSpace, action_rows, supported
-from ctrl_envs.checks import Array, finite, positive
+from ctrl_envs.checks import Array, finite, is_finite, positive
 from ctrl_envs.sde import SDE, Field
 from ctrl_envs.sensors import Sensors
 
@@ -117,7 +117,8 @@ class SDEEnv(gym.Env[Array, Any]):
     def control(self, action: Array) -> Array:
         """The (n, m) controls that a batch of valid actions stands for."""
         if isinstance(self.action_space, Discrete):
-            return self._controls[action - self.action_space.start]
+            start = self.action_space.start
+            return self._controls.take(action - start if start else action, axis=0)
         return action
 
     def advance(
@@ -130,7 +131,7 @@ class SDEEnv(gym.Env[Array, Any]):
         if rate.size != n:
             raise ValueError(f"reward_rate must return one number per state, got shape {rate.shape}")
         following = self.sde.step(state, control, self.dt if dt is None else positive("dt", dt), rng)
-        if np.count_nonzero(np.isfinite(following)) + np.count_nonzero(np.isfinite(rate)) < following.size + n:
+        if not (is_finite(following) and is_finite(rate)):
             raise FloatingPointError(
                 "the state or the reward became NaN or infinite: the system is unstable under these "
                 "actions, or needs a shorter sub-step (SDE's max_step)"

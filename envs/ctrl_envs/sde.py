@@ -77,7 +77,7 @@ class SDE:
     def _noise(self, state: Array, control: Array, spread: float, rng: np.random.Generator) -> Array:
         if isinstance(sigma := self._diffusion, np.ndarray) and type(self).diffusion is SDE.diffusion:
             if sigma.ndim == 2 and len(sigma) == state.shape[1]:
-                return rng.normal(0.0, spread, (len(state), sigma.shape[1])) @ sigma.T
+                return rng.normal(0.0, spread, (len(state), sigma.shape[1])).dot(sigma.T)
             if sigma.shape in ((), state.shape[1:]):
                 return sigma * rng.normal(0.0, spread, state.shape)
         sigma = self.diffusion(state, control)

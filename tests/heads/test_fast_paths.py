@@ -47,6 +47,10 @@ def test_unrolled_passes_equal_autograd_at_any_batch_size(sizes):
         (out, tape), (expected, plain_tape) = unrolled.record(x), plain.record(x)
         torch.testing.assert_close(out, expected)
         torch.testing.assert_close(unrolled.backward(tape, slope), plain.backward(plain_tape, slope))
+        torch.testing.assert_close(unrolled(x), expected)
+    for rows in (3, 1024, 1100):
+        x = rng.normal(0, 3, (rows, sizes[0]))
+        np.testing.assert_allclose(unrolled.of_array(x), plain.of_array(x), atol=1e-5)
 
 
 def falling():

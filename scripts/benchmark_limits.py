@@ -19,6 +19,7 @@ from limited_systems import SYSTEMS
 
 SPEEDS = {"HalfCheetah-v5": 3.2096, "Hopper-v5": 0.7402}  # Safety-Gymnasium's
 EPISODES, SECONDS, UPPER_TANKS = 500, 800, 2.5
+ROBOT_EPISODES = 100  # in a mean of ten, a robot that flips over once loses a tenth
 COARSE, FINE = 0.05, 0.001
 CASES = [(name, COARSE) for name in SYSTEMS] + [("Double well", FINE), ("Pendulum", FINE)]
 
@@ -39,14 +40,16 @@ class SpeedLimit(gym.Wrapper):
 @kept
 def one_robot(name: str, seed: int) -> dict[str, Any]:
     agent = PhiBEQ(SpeedLimit(name), cost_limit=25, seed=seed).learn(round(100_000 * steps_per_native_step(name)))
-    score = evaluate(agent, SpeedLimit(name), seed=1000)
-    return {"return": score.mean, "cost": score.cost, "spent": agent.logger.latest["rollout/total_cost"]}
+    score = evaluate(agent, SpeedLimit(name), ROBOT_EPISODES, seed=1000)
+    spent = agent.logger.latest["rollout/total_cost"]
+    return {"return": score.mean, "worst": float(min(score.returns)), "cost": score.cost, "spent": spent}
 
 
 def speed_limits(*names: str) -> None:
-    heading("Env", "Return", "Cost", "Cost spent in training", seeds=SEEDS)
+    heading("Env", "Return", "Worst episode", "Cost", "Cost spent in training", seeds=SEEDS)
     for name, runs in zip(names, over_seeds(*(partial(one_robot, name) for name in names)), strict=True):
-        row(name, column(runs, "return", ",.0f"), column(runs, "cost", ".1f"), column(runs, "spent", ",.0f"))
+        returns = (column(runs, key, ",.0f") for key in ("return", "worst"))
+        row(name, *returns, column(runs, "cost", ".1f"), column(runs, "spent", ",.0f"))
 
 
 def robots() -> None:

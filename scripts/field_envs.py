@@ -5,6 +5,7 @@ A name is a Gymnasium id, optionally followed by `@5` for a fifth of its Δt, or
 
 import math
 import os
+from types import SimpleNamespace
 from typing import Any
 
 import gymnasium as gym
@@ -56,6 +57,34 @@ class FineMountainCar(MountainCarEnv):
         return np.array(self.state, np.float32), -self.dt, bool(position >= self.goal_position), False, {}
 
 
+class FineLander(gym.Wrapper):
+    """LunarLander with each step cut into `parts`. A second is one of the original's steps.
+
+    It stands in for the env's Box2D world, and passes on that share of the engines' impulse and of the time.
+    """
+
+    FUEL = 0.0, 0.03, 0.3, 0.03
+
+    def __init__(self, env_id: str, parts: int) -> None:
+        super().__init__(gym.make(env_id, max_episode_steps=EPISODE_STEPS * parts))
+        self.dt = 1 / parts
+        self._game: Any = self.unwrapped
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        game, world, lander = self._game, self._game.world, self._game.lander
+        speed, spin = lander.linearVelocity.copy(), lander.angularVelocity
+
+        def advance(seconds: float, *iterations: int) -> None:
+            lander.linearVelocity = speed + self.dt * (lander.linearVelocity - speed)
+            lander.angularVelocity = spin + self.dt * (lander.angularVelocity - spin)
+            world.Step(self.dt * seconds, *iterations)
+
+        game.world = SimpleNamespace(Step=advance)
+        obs, reward, terminated, truncated, info = self.env.step(action)
+        game.world = world
+        return obs, float(reward) + (not terminated) * (1 - self.dt) * self.FUEL[action], terminated, truncated, info
+
+
 def make(name: str) -> gym.Env:
     env_id, _, rate = name.partition("@")
     if env_id.startswith("dm_control/"):
@@ -68,6 +97,8 @@ def make(name: str) -> gym.Env:
         return gym.make(env_id)
     if env_id == "MountainCar-v0":
         return gym.wrappers.TimeLimit(FineMountainCar(int(rate)), 200 * int(rate))
+    if env_id == "LunarLander-v3":
+        return FineLander(env_id, int(rate))
     env = gym.make(env_id, max_episode_steps=round(EPISODE_STEPS * (5 if rate == "random" else int(rate))))
     robot: Any = env.unwrapped
     if rate == "random":

@@ -87,9 +87,12 @@ def sparse() -> None:
 
 def variants() -> None:
     """a shorter step, and vector envs"""
-    car = "MountainCar-v0"
-    copies = {f"{car}, {n} copies": (car, 60_000, 0, n) for n in (8, 64)}
-    single_runs({f"{car} at a tenth of its Δt": (f"{car}@10", 600_000, 0, 1), **copies})
+    cases = {}
+    for name in ("MountainCar-v0", "LunarLander-v3"):
+        steps = ENVS[name][0]
+        cases[f"{name} at a tenth of its Δt"] = f"{name}@10", 10 * steps, 0, 1
+        cases[f"{name}, 64 copies"] = name, steps, 0, 64
+    single_runs(cases)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ctrl_agents.analysis.time_scales import STRIDE, along_trajectories, noise_matters
-from ctrl_agents.data.trajectories import spread_rows, window_steps
+from ctrl_agents.data.trajectories import spread_rows, windows
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.maths.flexible import AFFINE, QUADRATIC, FlexibleFit
 from ctrl_agents.maths.regression import polynomial_residuals
@@ -45,7 +45,7 @@ def known_set_points(data: Transitions) -> dict[str, Array] | None:
 def _over_windows(data: Transitions) -> Transitions:
     """Steps that are long enough to rise above the sensors' noise, with their mean action."""
     index, length = spread_rows(len(data), SAMPLE), float(along_trajectories(data, STRIDE).min()) / 2
-    path, spent = map(np.array, zip(*window_steps(data.links, data.dt, index, length), strict=True))
+    path, spent = windows(data.links, data.dt, index, length)
     action = np.einsum("kn,knm->nm", spent / spent.sum(axis=0), data.action[path].reshape(*path.shape, -1))
     whole = spent.sum(axis=0) >= 0.8 * np.median(spent.sum(axis=0))
     return data[index].with_columns(action=action, next_obs=data.next_obs[path[-1]], dt=spent.sum(axis=0))[whole]

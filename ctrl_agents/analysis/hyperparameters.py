@@ -33,6 +33,7 @@ class Hyperparameters:
     soft_actor: bool = False
     episodic: bool = False  # whether a Q-network has the rules for episodes that terminate
     sharpening: float = 0.0  # κ is lower by this share, which widens the gaps between actions
+    hold: float = 0.0  # the time for which exploring play keeps a greedy choice, where that is several steps
     first_beta: float | None = None  # where `beta` may fall as a run goes; the units of value rest on this one
     critic_outputs: int = 1  # of the soft actor's; some stored agents have a spare one
     windows: bool = False  # whether a step of length τ is read from the trajectories

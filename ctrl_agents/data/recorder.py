@@ -104,7 +104,7 @@ class Recorder:
             self._use_final_observations(after, ended, info)
         last = self._last if self._last and len(self._last.row) == n else None
         is_joined = bool(last and last.next_obs.tobytes() == before.tobytes())  # as a rule, and far quicker to find
-        joins = real = np.array([True] * n)
+        joins = real = np.array([True] * n, bool)
         if not is_joined:
             joins = (last.next_obs == before).all(axis=1) if last else ~real
         row = np.arange(buffer.added, buffer.added + n)

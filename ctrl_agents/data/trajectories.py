@@ -74,6 +74,12 @@ def window_steps(links: Links, dt: float | Array, index: Array, length: float) -
         index = np.where(going, later, index)
 
 
+def windows(links: Links, dt: float | Array, index: Array, length: float) -> tuple[Array, Array]:
+    """All of `window_steps` at once: the rows and the times, each (steps, windows)."""
+    rows, times = zip(*window_steps(links, dt, index, length), strict=True)
+    return np.array(rows), np.array(times)
+
+
 def spread_rows(n: int, most: int) -> Array:
     """Up to `most` of `n` positions, evenly spread but in no fixed rhythm, so that no period in the data is met."""
     return np.arange(n) if n <= most else np.unique((np.arange(most) * 0.6180339887498949 % 1 * n).astype(int))

@@ -13,6 +13,7 @@ from ctrl_agents.analysis.filters import require_trajectories
 from ctrl_agents.analysis.hyperparameters import HORIZON, Hyperparameters
 from ctrl_agents.analysis.scaling import Scaling
 from ctrl_agents.core.options import Options
+from ctrl_agents.data.trajectories import spread_rows, windows
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.learners.base import Learner, LearnerSpec
 from ctrl_agents.limits.stated import Limits
@@ -22,6 +23,7 @@ from ctrl_envs.actions import ActionSpace
 
 SHORTEST_HORIZON = 25  # in strides
 WARM_UP_STRIDES = 250
+AVERAGED_ROWS = 2_000_000  # at most, over all the windows of an average
 SENSOR_TICKS = 8  # a step of fewer standard deviations of a sensor's error is no jump
 
 
@@ -73,10 +75,16 @@ def scaling_of(data: Transitions, sample: Transitions, space: ActionSpace) -> Sc
     return scaling
 
 
-def leave_out_penalties(scaling: Scaling, data: Transitions) -> None:
-    """Random play crashes often, and in the unit of value the penalty would drown all other reward."""
+def leave_out_penalties(scaling: Scaling, data: Transitions, time: float = 0.0) -> None:
+    """Random play crashes often, and in the unit of value the penalty would drown all other reward.
+
+    The rest is averaged over that `time`, since the rate of a lump, such as a contact's, grows as Δt shrinks.
+    """
     if endings(data).is_penalty:
-        live = data.reward_rate[~data.terminated]
+        starts = spread_rows(len(data), round(AVERAGED_ROWS / max(1.0, time / scaling.dt)))
+        path, spent = windows(data.links, data.dt, starts, time)
+        live = (spent / spent.sum(axis=0) * data.reward_rate[path]).sum(axis=0)[~data.terminated[path[-1]]]
+        live = live if len(live) else data.reward_rate[~data.terminated]
         scaling.rate_mean, scaling.rate_scale = float(live.mean()), float(np.sqrt(np.mean(live**2)))
 
 

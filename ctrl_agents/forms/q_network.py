@@ -11,7 +11,7 @@ from ctrl_agents.analysis.scaling import SAMPLE
 from ctrl_agents.core.options import shaping_q
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.forms import episodic, greedy
-from ctrl_agents.forms.base import Brief, Form, leave_out_penalties, scaling_of, with_last_action
+from ctrl_agents.forms.base import Brief, Form, leave_out_penalties, scaling_of, stride_of, with_last_action
 from ctrl_agents.learners.base import Learner, LearnerSpec
 from ctrl_agents.learners.networks.conservative import ConservativeQNetwork
 from ctrl_agents.learners.networks.q_network import FastQNetwork
@@ -45,11 +45,13 @@ class QNetwork(Form):
         if brief.online and not options.beta:
             hyper.first_beta = hyper.beta
         if is_episodic:
-            leave_out_penalties(scaling, data)
             if brief.phibe and data.next_mask is None:  # a row has no mask for its own state's best action
                 hyper.sharpening = episodic.SHARPENING
             hyper.tau = min(hyper.tau, max(episodic.WINDOW * hyper.stride, episodic.FEWEST_STEPS * scaling.dt))
             hyper.update_interval = max(scaling.dt, hyper.stride / episodic.UPDATES_PER_STRIDE)
+            if stride_of(hyper.update_interval, scaling.dt) > scaling.dt:
+                hyper.hold = hyper.update_interval
+            leave_out_penalties(scaling, data, hyper.hold)
         return greedy.settle_step(hyper, data, brief)
 
     def defaults(self, hyper: Hyperparameters) -> dict[str, Any]:

@@ -20,7 +20,7 @@ class Units:
     def tensor(self, array: Array) -> Tensor:
         dtype = self.like.dtype if array.dtype.kind == "f" else None
         is_usable = array.flags.c_contiguous and array.flags.writeable
-        return torch.from_numpy(array if is_usable else array.copy()).to(self.like.device, dtype)
+        return torch.from_numpy(array if is_usable else np.array(array, order="C")).to(self.like.device, dtype)
 
     def user_values(self, values: Tensor) -> Array:
         return self.offset + self.scale * values.cpu().numpy().astype(np.float64)

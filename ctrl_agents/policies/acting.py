@@ -189,7 +189,11 @@ class Acting:
             if self._watch and self._progress.schedule.has_settled(self._progress.updates):
                 explorer.calm |= self._watch.on_trial(len(inputs))
         if not learner.explores or learner.options.exploration == 0:
-            return explorer.perturb(self._q.greedy(inputs, allowed), share, stride, scaling.action_scale)
+            if learner.hyper.hold and share and allowed is None:
+                greedy = explorer.lasting(len(inputs), learner.hyper.hold, lambda: self._q.greedy(inputs)).copy()
+            else:
+                greedy = self._q.greedy(inputs, allowed)
+            return explorer.perturb(greedy, share, stride, scaling.action_scale)
         drawn = learner.sample_rows(learner.inputs(inputs), explorer.held_noise(len(inputs), stride))
         return explorer.with_bursts(scaling.user_action(drawn), share, stride)
 

@@ -28,7 +28,7 @@ class Explorer:
         self._remaining = np.zeros(0, np.int64)  # steps left in each env copy's burst
         self._steps = 0
         self.calm: Array | None = None  # the copies that are too near a limit for a burst
-        self._held_noise, self._noise_age = np.zeros((0, 0)), 0.0
+        self._lasting, self._age = np.zeros((0, 0)), 0.0
 
     def wander(self, n: int) -> Array:
         """Random actions for a system whose time scale is not known yet: held for times of every scale."""
@@ -55,10 +55,14 @@ class Explorer:
 
     def held_noise(self, n: int, stride: float) -> Array:
         """Standard normal noise on a Box, held for a `stride`."""
-        self._noise_age += self.dt
-        if len(self._held_noise) != n or self._noise_age + 0.5 * self.dt > stride:
-            self._held_noise, self._noise_age = self._rng.standard_normal((n, math.prod(self.space.shape or ()))), 0.0
-        return self._held_noise
+        return self.lasting(n, stride, lambda: self._rng.standard_normal((n, math.prod(self.space.shape or ()))))
+
+    def lasting(self, n: int, time: float, fresh: Callable[[], Array]) -> Array:
+        """What `fresh` gives for `n` copies of the env, asked for again only after that `time`."""
+        self._age += self.dt
+        if len(self._lasting) != n or self._age + 0.5 * self.dt > time:
+            self._lasting, self._age = fresh(), 0.0
+        return self._lasting
 
     def with_bursts(self, greedy: Array, share: float, stride: float) -> Array:
         if share == 0:
@@ -95,8 +99,8 @@ class Explorer:
 
     def state(self) -> dict[str, Any]:
         bursts = {"held": self._held, "remaining": self._remaining, "steps": self._steps}
-        return {**bursts, "noise": self._noise.last, "held_noise": self._held_noise, "noise_age": self._noise_age}
+        return {**bursts, "noise": self._noise.last, "held_noise": self._lasting, "noise_age": self._age}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._held, self._remaining, self._steps = state["held"], state["remaining"], state["steps"]
-        self._noise.last, self._held_noise, self._noise_age = state["noise"], state["held_noise"], state["noise_age"]
+        self._noise.last, self._lasting, self._age = state["noise"], state["held_noise"], state["noise_age"]

@@ -7,7 +7,7 @@ import numpy as np
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.analysis.scaling import Rows
 from ctrl_agents.data.sensor_noise import denoised
-from ctrl_agents.data.trajectories import window_steps
+from ctrl_agents.data.trajectories import window_steps, windows
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.targets.base import Batch, Target, Units
 from ctrl_envs.checks import Array
@@ -22,7 +22,8 @@ class WindowTarget(Target):
         shared: Whether the window is credited to all its actions, by their share of its time, or to the first alone.
             The advantage rate is linear in the distribution of the action, so sharing is right to first order in τ
             whatever the behaviour does. It fails where the action follows the state closely inside the window, as
-            on a robot. There the first action stands for the exploration noise, which is held for τ.
+            on a robot. There the first action stands for the exploration noise, which is held for τ. Where
+            play has a `hold`, the actions within one hold stand in for the first.
     """
 
     kappa: float
@@ -44,7 +45,7 @@ class WindowTarget(Target):
 
     def prepare(self, data: Transitions, index: Array, rows: Rows) -> Batch:
         scaling, beta = self.hyper.scaling, self.hyper.beta
-        path, spent = map(np.array, zip(*window_steps(data.links, data.dt, index, self.hyper.tau), strict=True))
+        path, spent = windows(data.links, data.dt, index, self.hyper.tau)
         elapsed, last = spent.cumsum(axis=0), path[-1]
         earned = (np.exp(-beta * (elapsed - spent)) * spent * self.rates(data, path)).sum(axis=0)
         discount = np.exp(-beta * elapsed[-1]) * ~data.terminated[last]
@@ -56,6 +57,9 @@ class WindowTarget(Target):
         batch = self.probe_batch(rows, earned, scaling.obs(end)[:, None], discount[:, None])
         if self._shared:
             batch |= self._actions(scaling.action(data.action[path.ravel()]), spent / elapsed[-1], index)
+        elif self.hyper.hold:
+            early = spent * (elapsed - spent < self.hyper.hold)
+            batch |= self._actions(scaling.action(data.action[path.ravel()]), early / early.sum(axis=0), index)
         return batch
 
     def _actions(self, action: Array, share: Array, index: Array) -> Batch:

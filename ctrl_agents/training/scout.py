@@ -70,7 +70,7 @@ class Scout:
         if not blank or not isinstance(learner, NetworkLearner) or learner.hyper.prices:
             return None
         scaling = replace(copy.deepcopy(learner.hyper.scaling), rate_mean=1.0, rate_scale=1.0)
-        hyper = replace(learner.hyper, scaling=scaling, first_beta=None, sensor_noise=None, twin_q=False)
+        hyper = replace(learner.hyper, scaling=scaling, first_beta=None, sensor_noise=None, twin_q=False, hold=0.0)
         hyper.episodic = bool(scaling.choices)
         return cls(builder, hyper, replace(learner.options), blank, spells)
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 from gymnasium.spaces import Box, Discrete
 
-from ctrl_agents import PhiBEQ, QLearning
+from ctrl_agents import PhiBEQ, QLearning, load
 
 
 @pytest.mark.parametrize("cls", [PhiBEQ, QLearning])
@@ -47,3 +47,45 @@ def test_sharpening_takes_nothing_from_the_greedy_action_though_the_twins_disagr
     assert (picking != valuing).any() and learner.hyper.sharpening
     value = learner.next_value(obs).clamp(*learner._bounds)
     torch.testing.assert_close(learner.goal({**staying, "action": picking}), value)
+
+
+def finely_sampled(dt, steps):
+    """A wave that ends in a crash every 10 s, with a lump of 1 every 2 s. The actions do nothing."""
+    agent = PhiBEQ(
+        observation_space=Box(-1, 1, (1,)),
+        action_space=Discrete(3),
+        dt=dt,
+        seed=0,
+        hidden_sizes=[8],
+        learning_starts=steps,
+    )
+    wave, second = np.sin(0.25 * dt * np.arange(round(10 / dt) + 1))[:, None], round(1 / dt)
+    for step in np.arange(steps) % (10 * second):
+        ends = step == 10 * second - 1
+        reward = -100.0 if ends else (step % (2 * second) == second) - 0.1 * dt
+        agent.observe(wave[step], step % 3, reward, wave[step + 1], ends)
+    agent.update()
+    return agent
+
+
+@pytest.mark.filterwarnings("ignore:The observations are not the whole state")
+def test_a_lump_of_reward_does_not_swell_the_unit_of_value_at_a_fine_dt():
+    coarse, fine = (finely_sampled(dt, round(40 / dt))._progress.learner.hyper for dt in (0.04, 0.004))
+    assert fine.hold > 20 * 0.004
+    assert fine.scaling.rate_scale == pytest.approx(coarse.scaling.rate_scale, rel=0.2)  # single steps differ by √10
+
+
+@pytest.mark.filterwarnings("ignore:The observations are not the whole state")
+def test_at_a_fine_dt_exploring_play_holds_its_choice_and_the_policy_does_not(tmp_path):
+    agent = finely_sampled(0.01, 4000)
+    agent._progress.schedule.exploration_decays = False
+    states = np.random.default_rng(0).uniform(0, 1, (600, 1))
+    agent._progress.learner.greedy_rows = lambda obs: 2 * (obs[:, 0] > 0)
+    played, greedy = ([agent.act(obs, deterministic) for obs in states] for deterministic in (False, True))
+    assert 0 < np.mean(np.diff(played) != 0) < 0.1 and np.mean(np.diff(greedy) != 0) > 0.3
+
+    agent = finely_sampled(0.01, 4000)
+    agent.act(states[0])
+    agent.save(tmp_path / "agent", buffer=True)
+    loaded = load(tmp_path / "agent")
+    assert [loaded.act(obs) for obs in states] == [agent.act(obs) for obs in states]

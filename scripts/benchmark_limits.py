@@ -17,7 +17,8 @@ from field_envs import make, steps_per_native_step
 from hjb_grid import grid_policy
 from limited_systems import SYSTEMS
 
-SPEEDS = {"HalfCheetah-v5": 3.2096, "Hopper-v5": 0.7402}  # Safety-Gymnasium's
+# Safety-Gymnasium's
+SPEEDS = {"HalfCheetah-v5": 3.2096, "Hopper-v5": 0.7402, "Walker2d-v5": 2.3415, "Swimmer-v5": 0.2282}
 EPISODES, SECONDS, UPPER_TANKS = 500, 800, 2.5
 ROBOT_EPISODES = 100  # in a mean of ten, a robot that flips over once loses a tenth
 COARSE, FINE = 0.05, 0.001
@@ -45,9 +46,11 @@ def one_robot(name: str, seed: int) -> dict[str, Any]:
     return {"return": score.mean, "worst": float(min(score.returns)), "cost": score.cost, "spent": spent}
 
 
-def speed_limits(*names: str) -> None:
-    heading("Env", "Return", "Worst episode", "Cost", "Cost spent in training", seeds=SEEDS)
-    for name, runs in zip(names, over_seeds(*(partial(one_robot, name) for name in names)), strict=True):
+def speed_limits(*names: str, seeds: range = SEEDS) -> None:
+    heading("Env", "Return", "Worst episode", "Cost", "Cost spent in training", seeds=seeds)
+    found = iter(in_parallel(one_robot, [(name, seed) for name in names for seed in seeds]))
+    for name in names:
+        runs = [next(found) for _ in seeds]
         returns = (column(runs, key, ",.0f") for key in ("return", "worst"))
         row(name, *returns, column(runs, "cost", ".1f"), column(runs, "spent", ",.0f"))
 
@@ -65,6 +68,11 @@ def falling_robot() -> None:
 def fine_robot() -> None:
     """the same simulated time at a fifth of HalfCheetah's dt"""
     speed_limits("HalfCheetah-v5@5")
+
+
+def other_robots() -> None:
+    """robots that had no part in choosing the budget's rules; one seed"""
+    speed_limits("Walker2d-v5", "Swimmer-v5", seeds=range(1))
 
 
 def beyond(obs: Array, limits: dict[str, Any]) -> Array:
@@ -173,4 +181,4 @@ def step_time() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, robots, falling_robot, fine_robot, states, states_online, logs, step_time)
+    run_parts(__doc__, robots, falling_robot, fine_robot, other_robots, states, states_online, logs, step_time)

@@ -1,6 +1,7 @@
 """Limits that the policy keeps, with default options, judged on the true system."""
 
 import copy
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -46,7 +47,7 @@ def one_robot(name: str, seed: int) -> dict[str, Any]:
     return {"return": score.mean, "worst": float(min(score.returns)), "cost": score.cost, "spent": spent}
 
 
-def speed_limits(*names: str, seeds: range = SEEDS) -> None:
+def speed_limits(*names: str, seeds: Sequence[int] = SEEDS) -> None:
     heading("Env", "Return", "Worst episode", "Cost", "Cost spent in training", seeds=seeds)
     found = iter(in_parallel(one_robot, [(name, seed) for name in names for seed in seeds]))
     for name in names:
@@ -72,7 +73,7 @@ def fine_robot() -> None:
 
 def other_robots() -> None:
     """robots that had no part in choosing the budget's rules; one seed"""
-    speed_limits("Walker2d-v5", "Swimmer-v5", seeds=range(1))
+    speed_limits("Walker2d-v5", "Swimmer-v5", seeds=[0])
 
 
 def beyond(obs: Array, limits: dict[str, Any]) -> Array:

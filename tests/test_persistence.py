@@ -174,3 +174,12 @@ def test_a_version_four_agent_keeps_its_barrier_and_goes_on_learning():
     np.testing.assert_allclose(agent.act(expected["obs"], True), expected["action"], atol=1e-4)
     np.testing.assert_allclose(agent.value(expected["obs"]), expected["value"], rtol=1e-4)
     assert agent.num_updates < agent.learn(600).num_updates and "limits/back_off/0" in agent.logger.latest
+
+
+def test_a_version_five_soft_actor_draws_the_actions_that_it_did():
+    expected = json.loads((THIRD.with_name("v5") / "exploring.json").read_text())
+    agent = load(THIRD.with_name("v5") / "exploring.safetensors", gym.make("Pendulum-v1"))
+    for name, deterministic in (("greedy", True), ("drawn", False)):
+        actions = agent.predict(expected["obs"], deterministic=deterministic)[0]
+        np.testing.assert_allclose(actions, expected[name], atol=1e-4)
+    assert agent.num_updates < agent.learn(300).num_updates

@@ -66,9 +66,17 @@ def _agent_to_5(state: State) -> None:
         prices["margins"] = prices["margins"] * spreads
 
 
+def _agent_to_6(state: State) -> None:
+    """A soft actor explored with the weights of its greedy policy."""
+    for part in filter(None, (state, state["scout"])):
+        if part["plan"] and part["plan"].get("soft_actor"):
+            actor = part["trainer"]["learner"]["models"]["actor"]
+            actor["slow"] = actor["steady"]
+
+
 # For each format, the step from each version to the next. One that only gained optional keys needs none.
 STEPS: dict[str, dict[int, Callable[[State], None]]] = {
-    "agent": {1: _agent_to_2, 2: _agent_to_3, 3: _agent_to_4, 4: _agent_to_5}
+    "agent": {1: _agent_to_2, 2: _agent_to_3, 3: _agent_to_4, 4: _agent_to_5, 5: _agent_to_6}
 }
 
 

@@ -97,3 +97,14 @@ def test_a_form_can_be_named_and_a_default_does_not_swap_it():
         assert form(double_q=True) == "q_network"
     with pytest.raises(ValueError, match="form='actor' cannot go with head='linear'"):
         form(form="actor", head="linear")
+
+
+def test_a_brief_lapse_reaches_exploring_play_and_hardly_the_greedy_policy():
+    agent = PhiBEQ(two_joints(), seed=0, hidden_sizes=[8], learning_starts=300).learn(302)
+    trainer = agent._progress.trainer
+    actor, trainer.updates = trainer.learner.actor, 100_000
+    for network in (actor.target, actor.average):
+        network.flat.zero_()
+    actor.online.flat.fill_(1.0)
+    agent.learn(400)
+    assert actor.target.flat.median() > 0.5 and actor.average.flat.median() < 0.15

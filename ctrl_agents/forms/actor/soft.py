@@ -22,6 +22,9 @@ from ctrl_envs.checks import Array
 
 LONGEST_WINDOW = 0.3  # in horizons: longer than other forms' strides, since a window is discounted exactly
 ACTOR_DELAY = 2
+# Exploring play must try what was just learned, so it averages the weights of only so many updates. The greedy policy
+# averages far more: from one episode to the next, a gait can lose its start or pass a limit, and get it back.
+EXPLORING_UPDATES = 400
 LOG_STD = -5.0, 1.0
 # The aim for each action's entropy on [−1, 1], against the stride in horizons. Where the horizon is a few strides long,
 # an action has little time to show its effect, so it must vary more.
@@ -38,7 +41,7 @@ class SoftActorCritic(NetworkLearner):
     recency = 1.0
     shared_goals = 4
     settling = 100_000
-    averaged_updates = 400
+    averaged_updates = 4000
     VALUE_STRIDES = 10
 
     def __init__(self, spec: LearnerSpec) -> None:
@@ -69,7 +72,7 @@ class SoftActorCritic(NetworkLearner):
         return self._squash.of_array(self.actor.average.of_array(self._standardise.of_array(obs)))
 
     def sample_rows(self, obs: Array, noise: Array) -> Array:
-        out = self.actor.average.of_array(self._standardise.of_array(obs))
+        out = self.actor.target.of_array(self._standardise.of_array(obs))
         spread = np.exp(np.minimum(np.maximum(out[:, self._m :], LOG_STD[0]), LOG_STD[1]))
         return self._squash.of_array(out[:, : self._m] + spread * noise)
 
@@ -129,6 +132,12 @@ class SoftActorCritic(NetworkLearner):
         self.minimise(self.loss(batch), self.critics, learning_rate)
         if self.critics[0].optimiser.steps % ACTOR_DELAY == 0:
             self.minimise(self.actor_loss(self._standardise(batch["obs"])), [self.actor], learning_rate)
+
+    def update_targets(self, target_rate: float, averaging: float) -> None:
+        """No target reads the actor's `target`, so that is the copy which explores."""
+        for critic in self.critics:
+            critic.update_targets(self.options.target_rate or target_rate, averaging)
+        self.actor.update_targets(max(averaging, 1 / EXPLORING_UPDATES), averaging)
 
     def _rescale(self, obs: Array) -> None:
         """Running statistics of the buffer. They move in small steps, so that the networks can keep up."""

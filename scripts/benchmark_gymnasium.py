@@ -17,12 +17,16 @@ ENVS = {
     "LunarLander-v3": (100_000, 3, "DQN: 154 at 100,000"),
     "InvertedDoublePendulum-v5": (40_000, 3, ""),
 }
+LONG_RUNS = {
+    "Swimmer-v5": (100_000, 3, "SAC: 346 at a million"),
+    "LunarLanderContinuous-v3": (100_000, 3, "SAC: 260 at 500,000"),
+    "BipedalWalker-v3": (100_000, 3, "SAC: 298 at 500,000"),
+    "Ant-v5": (100_000, 3, ""),
+}
 MORE_ENVS = {
     "CartPole-v1": (60_000, 3, ""),
     "Acrobot-v1": (30_000, 1, ""),
     "MountainCarContinuous-v0": (30_000, 1, "SAC: 95"),
-    "Swimmer-v5": (100_000, 1, "SAC: 346 at a million"),
-    "BipedalWalker-v3": (100_000, 1, "SAC: 298 at 500,000"),
     "Walker2d-v5": (100_000, 1, ""),
 }
 SPARSE = {
@@ -69,6 +73,11 @@ def envs() -> None:
     beside_published(ENVS)
 
 
+def long_runs() -> None:
+    """the same, on bodies with several actions"""
+    beside_published(LONG_RUNS)
+
+
 def more_envs() -> None:
     """the same, on those that the README does not quote"""
     beside_published(MORE_ENVS)
@@ -96,4 +105,4 @@ def variants() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, envs, more_envs, sparse, variants)
+    run_parts(__doc__, envs, long_runs, more_envs, sparse, variants)

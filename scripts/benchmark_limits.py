@@ -72,7 +72,7 @@ def fine_robot() -> None:
 
 
 def other_robots() -> None:
-    """robots that had no part in choosing the budget's rules; one seed"""
+    """two more robots at their own dt; one seed"""
     speed_limits("Walker2d-v5", "Swimmer-v5", seeds=[0])
 
 

@@ -60,7 +60,7 @@ def rates() -> None:
         report(name, n, *medians(*tasks, turns=15))
     data = collect(PendulumEnv(dt=DT), 100_000, seed=0)
     for steps in (4000, 8000):
-        seconds = np.median([whole_fit(theirs, data, steps) for _ in range(3)], axis=0)
+        seconds = np.median([whole_fit(theirs, data, steps) for _ in range(9)], axis=0)
         report(f"Updates in a whole fit of {steps:,}, with the drift's fit", steps, *seconds)
 
 

@@ -49,9 +49,7 @@ def one_robot(name: str, seed: int) -> dict[str, Any]:
 
 def speed_limits(*names: str, seeds: Sequence[int] = SEEDS) -> None:
     heading("Env", "Return", "Worst episode", "Cost", "Cost spent in training", seeds=seeds)
-    found = iter(in_parallel(one_robot, [(name, seed) for name in names for seed in seeds]))
-    for name in names:
-        runs = [next(found) for _ in seeds]
+    for name, runs in zip(names, over_seeds(*(partial(one_robot, name) for name in names), seeds=seeds), strict=True):
         returns = (column(runs, key, ",.0f") for key in ("return", "worst"))
         row(name, *returns, column(runs, "cost", ".1f"), column(runs, "spent", ",.0f"))
 

@@ -62,7 +62,7 @@ def require_same_unit(data: Transitions, time_scale: float, dt: float, space: Ac
 
 def _from_single_steps(rows: Rows, scaling: Scaling) -> float:
     """At a fine dt an increment is nearly all diffusion, so the drift is taken from a regression."""
-    rows = rows.take(~rows.jump)
+    rows = rows.take(~rows.jump) if rows.jump.any() else rows
     n = len(rows.dt)
     if n < 10:
         return scaling.dt

@@ -3,7 +3,9 @@
 Jumps are left out of the fit. Rows are weighted by Δt, since the noise in Δs/Δt has variance Σ/Δt.
 """
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, cycle, islice
 from typing import Any
 
 import numpy as np
@@ -75,10 +77,10 @@ class LinearDrift(Drift):
 class NetworkDrift(Drift):
     """A second network. Its outputs are the drift per stride, which is of order 1 in any units."""
 
-    BATCH, RATE = 512, 1e-2
-    # In rounds of 20 batches. Offline they follow the updates of the fit: a rough Q has no use for a fine drift.
+    BATCH, ROUND, RATE = 512, 20, 1e-2  # a round has so many batches
+    # In rounds. Offline they follow the updates of the fit: a rough Q has no use for a fine drift.
     ONLINE_ROUNDS, FIT_STEPS, FIT_ROUNDS = 30, (0, 2000, 4000, 8000, 20_000), (5, 20, 20, 40, 100)
-    SOLVED_ROWS, RIDGE = 200_000, 1e-5
+    SOLVED, RIDGE = 400, 1e-5  # the first in batches
 
     def __init__(self, hyper: Hyperparameters, units: Units, rng: np.random.Generator) -> None:
         self._scaling = scaling = hyper.scaling
@@ -100,36 +102,34 @@ class NetworkDrift(Drift):
             return  # `partial_fit` takes over
         rounds = self.ONLINE_ROUNDS if steps is None else int(np.interp(steps, self.FIT_STEPS, self.FIT_ROUNDS))
         rate = self.RATE * min(1.0, self.ONLINE_ROUNDS / rounds)  # a long fit would learn the diffusion by heart
-        size = 20 * self.BATCH
-        table = self._columns(self._scaling.rows(data)) if len(data) < rounds * size else None  # rows that recur
+        batches = self._shuffled(data, rng)
         for done in range(rounds):
-            index = rng.integers(len(data), size=size)
-            if table is None:
-                columns = self._columns(self._scaling.rows(data[index]))
-            else:
-                columns = [column.index_select(0, self._units.tensor(index)) for column in table]
-            self._descend(columns, rate * (1 - done / rounds))
+            self._descend(islice(batches, self.ROUND), rate * (1 - done / rounds))
         if steps is not None:
-            self._solve_last_layer(data.subset(min(self.SOLVED_ROWS, rounds * 5 * self.BATCH), rng))
+            self._solve_last_layer(islice(batches, min(self.SOLVED, 5 * rounds, math.ceil(len(data) / self.BATCH))))
+
+    def _shuffled(self, data: Transitions, rng: np.random.Generator) -> Iterator[Sequence[Tensor]]:
+        """Batches without end. Each is made when it is first needed, and kept for the later passes."""
+        size = self.ROUND * self.BATCH
+        order = np.resize(rng.permutation(len(data)), size * math.ceil(len(data) / size))
+        rounds = (self._batches(self._scaling.rows(data[index])) for index in order.reshape(-1, size))
+        return cycle(chain.from_iterable(rounds))
 
     def partial_fit(self, rows: Rows) -> None:
-        self._descend(self._columns(rows.take(slice(2 * self.BATCH))), self.RATE / 10)
+        self._descend(self._batches(rows.take(slice(2 * self.BATCH))), self.RATE / 10)
 
-    def _columns(self, rows: Rows) -> list[Tensor]:
-        """The inputs, the wanted outputs, and each row's weight."""
+    def _batches(self, rows: Rows) -> Iterator[Sequence[Tensor]]:
+        """Each has the inputs, the wanted outputs, and each row's weight."""
         weights = (~rows.jump * rows.dt / (self._scaling.dt * self.BATCH))[:, None]
-        rates = rows.step / (rows.dt[:, None] * self._speed)
-        return [self._units.tensor(column) for column in (self._inputs(rows.obs, rows.action), rates, weights)]
-
-    def _batches(self, columns: list[Tensor]) -> Iterator[tuple[Tensor, ...]]:
-        return zip(*(column.split(self.BATCH) for column in columns), strict=True)
+        columns = self._inputs(rows.obs, rows.action), rows.step / (rows.dt[:, None] * self._speed), weights
+        return zip(*(self._units.tensor(column).split(self.BATCH) for column in columns), strict=True)
 
     @torch.inference_mode()
-    def _solve_last_layer(self, data: Transitions) -> None:
+    def _solve_last_layer(self, batches: Iterable[Sequence[Tensor]]) -> None:
         """Least squares averages the diffusion out in one pass, where gradient steps need many."""
         weight, bias = self._network.layers[-1]
         gram, moment = np.zeros((len(weight) + 1,) * 2), np.zeros((len(weight) + 1, len(bias)))
-        for inputs, rate, share in self._batches(self._columns(self._scaling.rows(data))):
+        for inputs, rate, share in batches:
             fitted, (layers, _) = self._network.record(inputs)
             features = torch.cat([layers[-1], torch.ones_like(share)], dim=1)
             weighted = (features * share).T
@@ -141,8 +141,8 @@ class NetworkDrift(Drift):
         bias += change[-1]
 
     @torch.inference_mode()
-    def _descend(self, columns: list[Tensor], learning_rate: float) -> None:
-        for inputs, rate, weight in self._batches(columns):
+    def _descend(self, batches: Iterable[Sequence[Tensor]], learning_rate: float) -> None:
+        for inputs, rate, weight in batches:
             fitted, tape = self._passes.record(inputs)
             self._optimiser.step(self._passes.backward(tape, (fitted - rate) * weight), learning_rate)
 

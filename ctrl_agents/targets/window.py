@@ -55,11 +55,9 @@ class WindowTarget(Target):
             rows = rows._replace(obs=scaling.obs(denoised(data.obs, path, elapsed - spent, half[0], noise)))
             end = denoised(data.next_obs, path[::-1], (elapsed[-1] - elapsed)[::-1], half[1][::-1], noise)
         batch = self.probe_batch(rows, earned, scaling.obs(end)[:, None], discount[:, None])
-        if self._shared:
-            batch |= self._actions(scaling.action(data.action[path.ravel()]), spent / elapsed[-1], index)
-        elif self.hyper.hold:
-            early = spent * (elapsed - spent < self.hyper.hold)
-            batch |= self._actions(scaling.action(data.action[path.ravel()]), early / early.sum(axis=0), index)
+        if self._shared or self.hyper.hold:
+            credited = spent if self._shared else spent * (elapsed - spent < self.hyper.hold)
+            batch |= self._actions(scaling.action(data.action[path.ravel()]), credited / credited.sum(axis=0), index)
         return batch
 
     def _actions(self, action: Array, share: Array, index: Array) -> Batch:

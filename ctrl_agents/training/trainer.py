@@ -103,8 +103,7 @@ class Trainer:
 
         The policy averages the weights of about `steadying` updates, and more towards the end.
         """
-        blocks = self._blocks(data, self.remaining)
-        for part in (part for block in blocks for part in self._split(block, self.learner.shared_goals)):
+        for part in self._parts(data, self.remaining):
             for batch in self._with_goals(part):
                 in_tail = int(self.learner.averaged_tail * self.planned) - self.remaining + 1
                 averaging = 1 / max(min(steadying, 1 + self.updates), in_tail)
@@ -114,19 +113,18 @@ class Trainer:
                 if not self.remaining:
                     return
 
-    def _blocks(self, data: Transitions, steps: int) -> Iterator[Batch]:
-        usable, size = self.learner.target.usable(data), self._per_block * self._batch_size
-        if 2 * len(usable) > steps * self._batch_size:
+    def _parts(self, data: Transitions, steps: int) -> Iterator[Batch]:
+        """Without end, the rows of as many batches as share their goals."""
+        usable, shared = self.learner.target.usable(data), self.learner.shared_goals
+        size, each = self._per_block * self._batch_size, shared * self._batch_size
+        while 2 * len(usable) > steps * self._batch_size:
+            yield from self._split(self._prepare(data, usable[self._rng.integers(len(usable), size=size)]), shared)
+        if len(usable) < 4 * size:  # each row will be drawn several times, so prepare it once
+            table = self.table(data, usable)
             while True:
-                yield self._prepare(data, usable[self._rng.integers(len(usable), size=size)])
-        table = self.table(data, usable)  # each row will be drawn several times, so prepare it once
-        while len(usable) < 4 * size:
-            yield self._draw(table)
-        order = self.learner.units.tensor(self._rng.permutation(len(usable)))
-        table = {name: column[torch.cat([order, order[:size]])] for name, column in table.items()}
-        for done in itertools.count(0, size):  # passes over a shuffled table cost nothing, and weigh all rows alike
-            start = done % len(usable)
-            yield {name: column[start : start + size] for name, column in table.items()}
+                yield from self._split(self._draw(table), shared)
+        order = np.resize(self._rng.permutation(usable), each * math.ceil(len(usable) / each))
+        yield from itertools.cycle(self._split(self.table(data, order), shared))  # passes over these cost nothing
 
     def table(self, data: Transitions, index: Array, target: Target | None = None) -> Batch:
         starts = range(0, len(index), BLOCK_ROWS)

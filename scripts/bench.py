@@ -4,7 +4,6 @@ import argparse
 import inspect
 import json
 import multiprocessing
-import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -31,6 +30,10 @@ def one_thread() -> None:
     warnings.simplefilter("ignore")
 
 
+def script_of(function: Callable[..., Any]) -> str:
+    return Path(inspect.getfile(function)).stem.removeprefix("benchmark_")
+
+
 def kept(run: Callable[..., dict[str, Any]]) -> Callable[..., dict[str, Any]]:
     """Keep a long run's result in outputs/runs, so that it is not repeated until the code changes."""
 
@@ -38,7 +41,7 @@ def kept(run: Callable[..., dict[str, Any]]) -> Callable[..., dict[str, Any]]:
     def remembered(*args: Any, **kwargs: Any) -> dict[str, Any]:
         (bound := inspect.signature(run).bind(*args, **kwargs)).apply_defaults()
         name = " ".join(map(str, [run.__name__, *bound.arguments.values()])).replace("/", " ")
-        if not (path := Path("outputs/runs", records.fingerprint(), f"{name}.json")).exists():
+        if not (path := Path("outputs/runs", records.fingerprint(script_of(run)), f"{name}.json")).exists():
             found = json.dumps(run(*args, **kwargs))
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(found)
@@ -101,7 +104,7 @@ def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
     for name in names:
         print(f"# {name}: {by_name[name].__doc__}", flush=True)
         TABLE.update(columns=["Case", "Result"], rows=[], seeds=None)
-        origin = records.provenance()
+        origin = records.provenance(result := f"{script_of(by_name[name])}.{name}")
         by_name[name]()
         if TABLE["rows"]:
-            records.write(f"{Path(sys.argv[0]).stem.removeprefix('benchmark_')}.{name}", origin, **TABLE)
+            records.write(result, origin, **TABLE)

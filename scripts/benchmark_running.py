@@ -18,7 +18,7 @@ from gymnasium.spaces import Box
 
 import other_systems
 import peers
-from bench import heading, in_parallel, listed, row, run_parts
+from bench import heading, in_parallel, kept, listed, row, run_parts
 from ctrl_agents import PhiBEQ, Transitions, UnsafeControllerError, collect, evaluate
 from ctrl_envs import GlucoseEnv
 from ctrl_envs.checks import Array
@@ -70,6 +70,7 @@ def described(agent: Any, true: float, reference: float, started: float) -> dict
     }
 
 
+@kept
 def one_system(
     name: str, seed: int, finer: int = 1, noise: float = 0.0, episodes: int = 50, dither: float = 0.05, **options: Any
 ) -> dict[str, Any]:
@@ -83,6 +84,7 @@ def one_system(
     return described(agent, played(system, agent), play(system, system.controller)[1], started)
 
 
+@kept
 def one_dmsd(seed: int) -> dict[str, Any]:
     file, system, started = np.load(SHARED / "data/neorl2_dmsd.npz"), shared().Springs(), time.process_time()
     data = Transitions(file["obs"], file["action"], file["reward"] / system.dt, file["next_obs"], system.dt)
@@ -111,6 +113,7 @@ def pump(env: Any) -> Any:
     return policy
 
 
+@kept
 def one_patient(patient: int, seed: int) -> dict[str, Any]:
     env, started = GlucoseEnv(patient), time.process_time()
     try:

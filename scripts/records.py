@@ -1,9 +1,10 @@
 """The benchmarks' results as small files, and the docs' tables drawn from them.
 
-python scripts/records.py           lists each result, with its commit and whether the code has changed since
+python scripts/records.py           lists each result, with its commit and whether its code has changed since
 python scripts/records.py --write   also draws the tables of docs/ again
 """
 
+import ast
 import hashlib
 import json
 import os
@@ -11,28 +12,51 @@ import platform
 import re
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parents[1]
 FOLDER, VERSION = ROOT / "docs" / "results", 1
-ASIDE = {"cli", "export.py", "migrations.py", "persistence.py", "storage.py"}  # no figure depends on these
 TABLE = re.compile(r"(<!-- (\w+\.\w+) -->\n).*?(<!-- end -->)", re.S)
+# Folders and modules that no figure depends on, those that only online learning runs, and those that only logs do.
+ASIDE = {"cli", "export", "migrations", "persistence", "storage"}
+ONLINE = {"horizon", "scout", "episodic", "soft", "trials", "novelty"}
+OF_LOGS = {"logs", "control", "valuation", "cautious", "improving", "imagined", "on_paths", "controllers"}
+OF_LOGS |= {"coarse_log", "ensemble", "outcomes", "rerun", "stack"}
+# What a script, or one part of it, has no use for.
+UNUSED = dict.fromkeys(["gymnasium", "robots", "speed", "dt", "deep"], OF_LOGS)
+UNUSED |= dict.fromkeys(["running", "loops", "plants", "logs", "value"], ONLINE) | {"running.robots": set()}
 
 
-def fingerprint() -> str:
-    """Of the code that the figures depend on."""
-    paths = [*ROOT.glob("ctrl_agents/**/*.py"), *ROOT.glob("envs/**/*.py")]
-    content = b"".join(path.read_bytes() for path in sorted(paths) if ASIDE.isdisjoint(path.relative_to(ROOT).parts))
-    return hashlib.sha256(content).hexdigest()[:12]
+def sources(name: str) -> list[Path]:
+    """The code that the figures of `script` or `script.part` depend on."""
+    unused = ASIDE | UNUSED.get(name, UNUSED.get(name.partition(".")[0], set()))
+    paths = sorted([*ROOT.glob("ctrl_agents/**/*.py"), *ROOT.glob("envs/**/*.py")])
+    return [path for path in paths if unused.isdisjoint(path.relative_to(ROOT).with_suffix("").parts)]
 
 
-def provenance() -> dict[str, Any]:
+@cache
+def logic(source: str) -> str:
+    """Without its comments, docstrings and layout."""
+    tree = ast.parse(source)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node):
+            node.body = node.body[1:]
+    return ast.unparse(tree)
+
+
+def fingerprint(name: str) -> str:
+    content = "".join(logic(path.read_text("utf-8")) for path in sources(name))
+    return hashlib.sha256(content.encode()).hexdigest()[:12]
+
+
+def provenance(name: str) -> dict[str, Any]:
     head = subprocess.run(["git", "rev-parse", "--short", "HEAD"], cwd=ROOT, capture_output=True, text=True).stdout
     cpu = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else None
     machine = f"{named[1] if named else platform.processor()}, {os.cpu_count()} cores"
-    return {"version": VERSION, "commit": head.strip() or "unknown", "code": fingerprint(), "machine": machine}
+    return {"version": VERSION, "commit": head.strip() or "unknown", "code": fingerprint(name), "machine": machine}
 
 
 def write(
@@ -63,10 +87,9 @@ def drawn(page: str) -> str:
 def main() -> None:
     for page in ROOT.glob("docs/*.md") if "--write" in sys.argv else ():
         page.write_text(drawn(page.read_text("utf-8")), "utf-8")
-    code = fingerprint()
     for path in sorted(FOLDER.glob("*.json")):
         record, (script, part) = read(path.stem), path.stem.split(".")
-        status = "current" if record["code"] == code else "stale  "
+        status = "current" if record["code"] == fingerprint(path.stem) else "stale  "
         print(f"{status}  {record['commit'][:7]}  python scripts/benchmark_{script}.py {part}")
 
 

@@ -17,6 +17,7 @@ class Course(NamedTuple):
     last_rate: Array
     duration: float  # of the episode that a random moment lies in
     terminates: bool
+    briefest: float = np.inf  # the duration of the shortest
 
 
 class Episodes:
@@ -28,6 +29,7 @@ class Episodes:
         self.longest_truncated = 0  # in steps
         self.count = 0  # of those that have ended
         self.has_terminated = False
+        self.last_of_first_copy = 0.0, 0  # its return and length; good for the step in which it ended
         self._moments: dict[int, float] = {}  # the sum of each reward times its step's number
         self._recent: deque[tuple[float, int, float]] = deque(maxlen=RECENT)
 
@@ -40,6 +42,8 @@ class Episodes:
             self.has_terminated |= bool(terminated)
             self.count += 1
             self._finished.append(self._running.pop(copy))
+            if copy == 0:
+                self.last_of_first_copy = self._finished[-1]
         if truncated:
             self.longest_truncated = max(self.longest_truncated, length + 1)
 
@@ -48,6 +52,10 @@ class Episodes:
         self._running.clear()
         self._moments.clear()
 
+    @property
+    def usual_return(self) -> float:
+        return float(np.median([total for total, *_ in self._recent]))
+
     def course(self, dt: float, step_limit: float | None) -> Course | None:
         if len(self._recent) < FEWEST:
             return None
@@ -55,7 +63,7 @@ class Episodes:
         limit = self.longest_truncated or step_limit or 2 * steps.max()
         mean, fall = total / limit, 6 * (total * limit / 2 - moment) / limit**2
         length = float(steps @ steps / steps.sum())
-        return Course((mean + fall) / dt, (mean - fall) / dt, length * dt, self.has_terminated)
+        return Course((mean + fall) / dt, (mean - fall) / dt, length * dt, self.has_terminated, steps.min() * dt)
 
     def metrics(self) -> dict[str, float]:
         if not self._finished:

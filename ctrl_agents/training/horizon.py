@@ -24,4 +24,6 @@ def adapted(horizon: float, shortest: float, course: Course, random_rate: float,
         return max(horizon / pace, longest)
     lost = LASTING * first - last
     is_short_sighted = np.mean(first) > 0 and np.mean(lost) > SURE * np.std(lost, ddof=1) / np.sqrt(np.size(lost))
-    return min(horizon * pace, longest) if is_short_sighted else horizon
+    # A policy that runs into its fall does so at about the same time in each episode. An accident comes at any time.
+    reach = min(longest, course.briefest / 2) if course.terminates else longest
+    return min(horizon * pace, reach) if is_short_sighted and horizon < reach else horizon

@@ -26,6 +26,8 @@ def test_the_course_of_a_straight_reward_is_that_line():
         (Course(np.full(2, -1.0), np.full(2, 0.0), 100, True), -1.0, 10),  # it reaches the goal
         (Course(np.full(2, 1.0), np.full(2, 0.1), 12, True), 0.0, 6),  # its episodes have become short
         (Course(np.ones(4), np.array([1.0, 1.0, -0.5, -0.5]), 100, False), 0.0, 10),  # it has accidents
+        (Course(np.full(2, 1.0), np.full(2, 0.1), 100, True, 90), 0.0, 20),  # it falls, always at about one time
+        (Course(np.full(2, 1.0), np.full(2, 0.1), 100, True, 6), 0.0, 10),  # it falls, at any time
     ],
 )
 def test_it_lengthens_only_if_an_early_gain_does_not_last(course, random_rate, horizon):

@@ -246,8 +246,7 @@ class Agent:
         step = self._recorder.record(before, action, reward, next_obs, terminated, truncated, info, dt, cost)
         self._acting.observed(step, next_obs, self._recorder.carries_on)
         self._progress.schedule.is_masked |= step.allowed is not None
-        if watch := self._online.watch:
-            watch.add(step)
+        self._online.observed(step)
         self._progress.schedule.count(len(before), self.dt if step.dt is None else step.dt)
 
     @in_own_modes

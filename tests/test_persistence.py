@@ -183,3 +183,10 @@ def test_a_version_five_soft_actor_draws_the_actions_that_it_did():
         actions = agent.predict(expected["obs"], deterministic=deterministic)[0]
         np.testing.assert_allclose(actions, expected[name], atol=1e-4)
     assert agent.num_updates < agent.learn(300).num_updates
+
+
+def test_a_version_six_soft_actor_acts_as_it_did_and_goes_on():
+    expected = json.loads((THIRD.with_name("v6") / "exploring.json").read_text())
+    agent = load(THIRD.with_name("v6") / "exploring.safetensors", gym.make("Pendulum-v1"))
+    np.testing.assert_allclose(agent.act(expected["obs"], True), expected["greedy"], atol=1e-4)
+    assert agent.num_updates < agent.learn(300).num_updates

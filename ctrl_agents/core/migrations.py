@@ -74,9 +74,16 @@ def _agent_to_6(state: State) -> None:
             actor["slow"] = actor["steady"]
 
 
+def _agent_to_7(state: State) -> None:
+    """A soft actor held no trials."""
+    for part in filter(None, (state, state["scout"])):
+        if part["plan"] and part["plan"].get("soft_actor"):
+            part["trainer"]["learner"]["trials"] = {"versions": [None, None], "rest": 0}
+
+
 # For each format, the step from each version to the next. One that only gained optional keys needs none.
 STEPS: dict[str, dict[int, Callable[[State], None]]] = {
-    "agent": {1: _agent_to_2, 2: _agent_to_3, 3: _agent_to_4, 4: _agent_to_5, 5: _agent_to_6}
+    "agent": {1: _agent_to_2, 2: _agent_to_3, 3: _agent_to_4, 4: _agent_to_5, 5: _agent_to_6, 6: _agent_to_7}
 }
 
 

@@ -14,7 +14,7 @@ from ctrl_agents.analysis.endings import warn_if_ending_pays
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.analysis.scaling import SAMPLE
 from ctrl_agents.data.buffer import ReplayBuffer
-from ctrl_agents.data.recorder import Recorder
+from ctrl_agents.data.recorder import Recorder, Step
 from ctrl_agents.data.sensor_noise import jitter
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DataWarning, DivergenceError
@@ -69,6 +69,12 @@ class OnlineLearning:
                 progress.schedule.rows_needed = FIRST_SOLVE
         if learned and learned.kept_rows:
             progress.adopt(replace(learned, kept_rows=None))
+
+    def observed(self, step: Step) -> None:
+        if self.watch:
+            self.watch.add(step)
+        if step.ended[0] and (learner := self._progress.learner) and not self._progress.scout:
+            learner.episode_ended(*self._episodes.last_of_first_copy, self._episodes.usual_return)
 
     def inputs(self) -> Transitions:
         """The buffer as the learner takes it."""

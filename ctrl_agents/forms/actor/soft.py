@@ -3,6 +3,7 @@
 The entropy steers the actor alone. It is left out of the target, so that values stay values of the reward.
 """
 
+import copy
 import math
 from collections.abc import Iterable
 from functools import reduce
@@ -13,6 +14,8 @@ import torch
 from torch import Tensor, nn
 
 from ctrl_agents.analysis.hyperparameters import LONGEST_STRIDE
+from ctrl_agents.data.transitions import Transitions
+from ctrl_agents.forms.actor.trials import Trials
 from ctrl_agents.heads.network import Network, overwrite
 from ctrl_agents.heads.readouts import Squash, Standardise
 from ctrl_agents.learners.base import LearnerSpec
@@ -51,6 +54,7 @@ class SoftActorCritic(NetworkLearner):
         self._per_radius = (1 / self._squash.radius).nan_to_num(posinf=0.0)
         self._standardise = Standardise(self.states, self.units.like)
         self.actor = self.add_model("actor", self.states, 2 * m)
+        self._trials = Trials(self._standardise, self.actor)
         # Where episodes can end, V is nearly flat and an upward bias would decide the policy, so there are twins.
         # Elsewhere the same arithmetic does more in one critic that is twice as wide.
         names = ("critic", "twin") if self.hyper.twin_q else ("critic",)
@@ -65,11 +69,26 @@ class SoftActorCritic(NetworkLearner):
 
     # Acting
 
+    @property
+    def _updates(self) -> int:
+        return self.critics[0].optimiser.steps
+
     def greedy(self, obs: Tensor) -> Tensor:
-        return self._squash(self.actor.average(self._standardise(obs)))
+        version = self._trials.chosen(self._updates)
+        return self._squash(version.actor(version.inputs(obs)))
 
     def greedy_rows(self, obs: Array) -> Array:
-        return self._squash.of_array(self.actor.average.of_array(self._standardise.of_array(obs)))
+        return self._squash.of_array(self._trials.chosen(self._updates).of_array(obs))
+
+    def trial_rows(self, obs: Array) -> Array | None:
+        if not (candidate := self._trials.candidate) or self.options.exploration == 0:
+            return None
+        return self._squash.of_array(candidate.of_array(self.inputs(obs)))
+
+    def episode_ended(self, score: float, steps: int, usual: float) -> None:
+        """Under limits there are no trials, since a higher return need not be better."""
+        if self.hyper.twin_q and not self.hyper.prices and self.options.exploration != 0:
+            self._trials.episode_ended(score, steps, usual, self._updates)
 
     def sample_rows(self, obs: Array, noise: Array) -> Array:
         out = self.actor.target.of_array(self._standardise.of_array(obs))
@@ -77,7 +96,9 @@ class SoftActorCritic(NetworkLearner):
         return self._squash.of_array(out[:, : self._m] + spread * noise)
 
     def policy_module(self) -> nn.Module:
-        return nn.Sequential(self._standardise.copy(), self._deployed(self.actor), Squash(*self._finite_bounds()))
+        version = self._trials.chosen(self._updates)
+        actor = copy.deepcopy(version.actor.module).requires_grad_()
+        return nn.Sequential(version.inputs.copy(), actor, Squash(*self._finite_bounds()))
 
     def q(self, obs: Tensor, action: Tensor) -> Tensor:
         inputs = self._critic_inputs(self._standardise(obs), action)
@@ -130,7 +151,7 @@ class SoftActorCritic(NetworkLearner):
     @torch.enable_grad()
     def step(self, batch: Batch, learning_rate: float) -> None:
         self.minimise(self.loss(batch), self.critics, learning_rate)
-        if self.critics[0].optimiser.steps % ACTOR_DELAY == 0:
+        if self._updates % ACTOR_DELAY == 0:
             self.minimise(self.actor_loss(self._standardise(batch["obs"])), [self.actor], learning_rate)
 
     def update_targets(self, target_rate: float, averaging: float) -> None:
@@ -139,9 +160,14 @@ class SoftActorCritic(NetworkLearner):
             critic.update_targets(self.options.target_rate or target_rate, averaging)
         self.actor.update_targets(max(averaging, 1 / EXPLORING_UPDATES), averaging)
 
+    def analyse(self, data: Transitions, rng: np.random.Generator, *, steps: int | None) -> None:
+        super().analyse(data, rng, steps=steps)
+        if steps is not None:  # a fit's result must show
+            self._trials.clear()
+
     def _rescale(self, obs: Array) -> None:
         """Running statistics of the buffer. They move in small steps, so that the networks can keep up."""
-        rate = max(0.1, 1 / (1 + self.critics[0].optimiser.steps / 500))
+        rate = max(0.1, 1 / (1 + self._updates / 500))
         self._standardise.move_towards(self.units.tensor(obs), rate)
 
     def metrics(self) -> dict[str, float]:
@@ -149,11 +175,13 @@ class SoftActorCritic(NetworkLearner):
 
     def state(self, *, replay: bool) -> dict[str, Any]:
         own = {"log_weight": self._log_weight, "inputs": list(self._standardise.buffers())}
+        own["trials"] = self._trials.state()
         return {**super().state(replay=replay), **own}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self._log_weight = state["log_weight"]
+        self._trials.restore(state["trials"])
         for tensor, saved in zip(self._standardise.buffers(), state["inputs"], strict=True):
             overwrite(tensor, saved)
 
@@ -174,7 +202,7 @@ class FastSoftActorCritic(SoftActorCritic):
         for critic in self.critics:
             q, tape = critic.record(batch["inputs"])
             critic.descend(tape, self.error(q[:, 0], batch["goal"]).unsqueeze(1) * self._first_output, learning_rate)
-        if self.critics[0].optimiser.steps % ACTOR_DELAY == 0:
+        if self._updates % ACTOR_DELAY == 0:
             self._improve_actor(batch["inputs"][:, : self.states], learning_rate)
 
     def _improve_actor(self, obs: Tensor, learning_rate: float) -> None:

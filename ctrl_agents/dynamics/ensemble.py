@@ -37,7 +37,10 @@ class EnsembleDrift:
         rows = log.shares(MEMBERS, np.ones(len(steps), bool), rng)
         skip, start, self._centre, self._unit = self._affine(x.cpu().numpy().astype(np.float64), rates, rows[0], rng)
         sizes = [x.shape[1], WIDTH, WIDTH, len(self._moving)]
-        self._stack = Stack(MEMBERS, sizes, ACTIVATIONS["hardswish"], rng, like, like.new_tensor(skip))
+        # Past actions explain a sliver of each move. A network would bend their effect to the noise, and a policy
+        # would find the bends.
+        past = np.flatnonzero(bank.past_actions).tolist() if bank else []
+        self._stack = Stack(MEMBERS, sizes, ACTIVATIONS["hardswish"], rng, like, like.new_tensor(skip), past)
         self._stack.weights[-1].copy_(like.new_tensor(start))
         y = like.new_tensor((rates - self._centre) / self._unit)
         self._stack.fit(x, y, rows, _huber_slope, rng, steps=round(effort * STEPS), rate=RATE, sparsity=SPARSITY)

@@ -20,7 +20,9 @@ from ctrl_envs.checks import Array
 WIDTH, STEPS, RATE = 64, 3000, 1e-2
 # Near its set point a controller chatters, so a plain network learns that chatter pays. A lasso drops such inputs.
 SPARSITY = 1e-4
-EDGE, STEEPER = 0.005, 3.0  # the share of the log that is too thin to fit, at each end of an observation's range
+EDGE = 0.005  # the share of the log that is too thin to fit, at each end of an observation's range
+# Beyond it. The second teaches a policy whose state is noisy or partly hidden: it strays further than its model does.
+STEEPER, WARY = 3.0, 10.0
 TOLD = 0.97  # of an action's masks
 MEMBERS = 2  # one teaches the policy, and the other judges it
 Reward = Callable[
@@ -52,7 +54,8 @@ def _fitted_reward(data: Transitions, log: CoarseLog, states: Array, scaling: Sc
     """
     rows, d = data[log.first], data.obs.shape[1]
     actions = scaling.action_inputs(scaling.action(rows.action))
-    plain = _worsening_beyond(_regression(rows, log, states[:, :d], actions, training), states[:, :d])
+    taught = STEEPER if states.shape[1] == d else WARY
+    plain = _worsening_beyond(_regression(rows, log, states[:, :d], actions, training), states[:, :d], taught)
     if states.shape[1] == d:
         return plain
     full, some = _regression(rows, log, states, actions, training), slice(None, None, 1 + len(rows) // SAMPLE)
@@ -63,8 +66,11 @@ def _fitted_reward(data: Transitions, log: CoarseLog, states: Array, scaling: Sc
     )
 
 
-def _worsening_beyond(reward: Reward, logged: Array) -> Reward:
-    """A reward that falls towards the edge of the log is taken to fall faster beyond it, as a convex cost does."""
+def _worsening_beyond(reward: Reward, logged: Array, taught: float) -> Reward:
+    """A reward that falls towards the edge of the log is taken to fall faster beyond it, as a convex cost does.
+
+    `taught` times as fast for the teacher, and `STEEPER` times for the judge.
+    """
     low, high = np.quantile(logged, [EDGE, 1 - EDGE], axis=0)
 
     def wary(obs: Array, action: Array, judging: bool) -> Array:
@@ -73,7 +79,7 @@ def _worsening_beyond(reward: Reward, logged: Array) -> Reward:
             return reward(obs, action, judging)
         found = reward(np.concatenate([obs, edge[out]]), action[np.r_[: len(obs), out]], judging)
         rate, at_edge = np.split(found, [len(obs)])
-        rate[out] -= (STEEPER - 1) * np.maximum(at_edge - rate[out], 0)
+        rate[out] -= ((STEEPER if judging else taught) - 1) * np.maximum(at_edge - rate[out], 0)
         return rate
 
     return wary

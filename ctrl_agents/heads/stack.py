@@ -1,7 +1,7 @@
 """Several small networks that are trained side by side, each on its own share of the rows."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -28,6 +28,7 @@ class Stack:
 
     Args:
         skip: Maps the inputs to features that reach the outputs through one more, linear, layer.
+        linear: The inputs that take that way alone.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class Stack:
         rng: np.random.Generator,
         like: Tensor,
         skip: Tensor | None = None,
+        linear: Sequence[int] = (),
     ) -> None:
         self._shapes = [shape for a, b in pairwise(sizes) for shape in ((a, b), (1, b))]
         self._shapes += [] if skip is None else [(skip.shape[1], sizes[-1])]
@@ -47,6 +49,9 @@ class Stack:
         for k, inputs in enumerate(sizes[:-2]):
             for tensor in self.weights[2 * k : 2 * k + 2]:
                 tensor.copy_(like.new_tensor(rng.uniform(-1, 1, tensor.shape) * math.sqrt(3 / inputs)))
+        self._open = like.new_ones(sizes[0], 1)
+        self._open[list(linear)] = 0
+        self.weights[0].mul_(self._open)
 
     def _views(self, flat: Tensor) -> list[Tensor]:
         blocks = flat.split([self.members * math.prod(shape) for shape in self._shapes])
@@ -78,6 +83,7 @@ class Stack:
             torch.sum(gradient, dim=1, keepdim=True, out=into[2 * k + 1])
             if k:
                 gradient = self._activation.backward(torch.bmm(gradient, weights[2 * k].mT), kept[k - 1])
+        into[0].mul_(self._open)
 
     def fit(
         self,

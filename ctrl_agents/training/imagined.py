@@ -60,7 +60,8 @@ class Imagination:
         return np.minimum(np.maximum(greedy + np.concatenate([noise, -noise]), self._bounds[0]), self._bounds[1])
 
     @torch.no_grad()
-    def draw_round(self) -> None:
+    def draw_round(self, look_ahead: int) -> None:
+        """Each row follows its path for so many steps before it reads a value."""
         learner, paths, rng, hyper = self._learner, self._paths, self._rng, self._learner.hyper
         paths.states, self._inputs = self._twice(paths.states[:PAIRS]), self._twice(self._inputs[:PAIRS])
         paths.allowed = None if paths.allowed is None else self._twice(paths.allowed[:PAIRS])
@@ -68,7 +69,8 @@ class Imagination:
         self._restart(rng.random(PAIRS) > GO_ON)
         size, width = NOISE * rng.uniform(0.2, 1.8, (PAIRS, 1)), hyper.scaling.action_mean.size
         noise, rows, d = rng.standard_normal((PAIRS, width)), [], self._rerun.log.steps.obs.shape[1]
-        for _ in range(LENGTH):
+        goes_on = np.zeros((LENGTH, 2 * PAIRS), bool)
+        for t in range(LENGTH):
             obs, is_last = learner.inputs(self._inputs), self._rerun.is_last[paths.step]
             chosen = self._explored(self._on_paths.greedy(obs, paths.allowed), size * noise)
             action, held = self._on_paths.applied(self._inputs, chosen, self._rerun.log.steps.intervals[paths.step])
@@ -80,14 +82,17 @@ class Imagination:
             per_row = earned, learner.inputs(self._inputs), weight, doubt * dt * hyper.scaling.rate_scale / units.scale
             masks = [] if paths.allowed is None else [1.0 * paths.allowed]
             rows.append((obs, chosen, *(each[:, None] for each in per_row), *masks))
-            self._restart(np.logical_or(*(is_last | (ending > 0.5) | (doubt >= 10)).reshape(2, PAIRS)))
+            self._restart(over := np.logical_or(*(is_last | (ending > 0.5) | (doubt >= 10)).reshape(2, PAIRS)))
+            goes_on[t] = ~self._twice(over)
             noise = NOISE_MEMORY * noise + np.sqrt(1 - NOISE_MEMORY**2) * rng.standard_normal(noise.shape)
         names = "obs", "action", "earned", "probes", "weights", "doubt", "allowed"
-        columns = (
-            np.concatenate([each.reshape(2, PAIRS, *each.shape[1:]) for each in column], axis=1)
-            for column in zip(*rows, strict=True)
+        steps = dict(zip(names, map(np.stack, zip(*rows, strict=True)), strict=False))
+        self._rounds.append(
+            {
+                name: learner.units.tensor(np.stack([np.concatenate(half) for half in np.split(column, 2, axis=1)]))
+                for name, column in joined(steps, goes_on, look_ahead).items()
+            }
         )
-        self._rounds.append(dict(zip(names, map(learner.units.tensor, columns), strict=False)))
 
     def batches(self, count: int, price: float) -> list[Batch]:
         """From the pool. A unit of doubt costs `price` times the reward's spread."""
@@ -97,3 +102,18 @@ class Imagination:
         index = self._learner.units.tensor(self._rng.integers(pool["obs"].shape[1], size=(count, pairs)))
         drawn = (column[:, index].transpose(0, 1).flatten(1, 2).contiguous() for column in pool.values())
         return [dict(zip(pool, each, strict=True)) for each in zip(*drawn, strict=True)]
+
+
+def joined(steps: dict[str, Array], goes_on: Array, count: int) -> dict[str, Array]:
+    """Each of the steps, (time, path, ...), joined to those after it: `count` in all, or as many as its path has."""
+    rows, lasts = {name: column.copy() for name, column in steps.items()}, np.ones_like(goes_on)
+    for ahead in range(1, count):
+        lasts = lasts[:-1] & goes_on[ahead - 1 : -1]
+        time, path = np.nonzero(lasts)
+        here, there = (time, path), (time + ahead, path)
+        for name in ("earned", "doubt"):
+            rows[name][here] += rows["weights"][here] * steps[name][there]
+        rows["weights"][here] *= steps["weights"][there]
+        for name in {"probes", "allowed"} & set(steps):
+            rows[name][here] = steps[name][there]
+    return rows

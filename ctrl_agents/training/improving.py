@@ -6,7 +6,7 @@ from the logged rows alone and stays near their actions.
 """
 
 import warnings
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -18,7 +18,7 @@ from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.dynamics.coarse_log import CoarseLog
 from ctrl_agents.errors import DataWarning, UnsafeControllerError
 from ctrl_agents.forms.cautious.learner import CautiousLearner
-from ctrl_agents.forms.cautious.rules import Cautious, within_reach
+from ctrl_agents.forms.cautious.rules import FREE_STAGES, HIDDEN_STAGES, NEAR_STAGE, Cautious, Stage, within_reach
 from ctrl_agents.maths.regression import polynomial_residuals
 from ctrl_agents.targets.base import Batch
 from ctrl_agents.training.builder import Builder
@@ -30,10 +30,6 @@ from ctrl_envs.checks import Array
 
 STEPS = 12_000
 CLONING, CRITIC_FIRST = 1 / 4, 1 / 20  # shares of the updates: for the clone, and for a critic of it
-PRICES = 1.0, 0.3, 0.1  # on a unit of doubt, in spreads of the reward rate
-# Where an action's effect is slow and noisy, a free actor runs to its bounds on a slope that the model has half wrong.
-# So unless the gain is sure, one more stage stays about this many standard deviations of the actions from the clone.
-SHORT_REACH = 0.5
 ROUND = 50  # updates between two draws of paths
 TRIAL_EVERY = 400  # updates, between two trials that set the prices of the limits
 TARGET_RATE, AVERAGING = 0.05, 0.02
@@ -156,11 +152,12 @@ class Improvement:
             yield
         clone = learner.snapshot()
         if scatter.max() >= EXACT:
-            yield from self._on_the_model(left - first, paths, PRICES)
-            if not (self._best and self._best[0].is_sure):
+            ladder = HIDDEN_STAGES if self._hyper.filters else FREE_STAGES
+            yield from self._on_the_model(left - first, paths, ladder)
+            if NEAR_STAGE not in ladder and not (self._best and self._best[0].is_sure):
                 learner.go_back_to(clone)
-                self._trainer.remaining = more = (left - first) // len(PRICES)
-                yield from self._on_the_model(more, paths, PRICES[1:2], SHORT_REACH)
+                self._trainer.remaining = more = (left - first) // len(ladder)
+                yield from self._on_the_model(more, paths, [NEAR_STAGE])
         if self._best and self._best[0].rank > imitation.rank:
             learner.go_back_to(self._best[1])
             self._verdict = self._best[0].verdict("improved" if self._best[0].shows_gain else "within limits")
@@ -181,30 +178,31 @@ class Improvement:
         chosen = self._learner.greedy_rows(obs)
         return 1.0 * (chosen != action)[:, None] if self._learner.choices else chosen - action
 
-    def _on_the_model(self, count: int, paths: OnPaths, ladder: tuple[float, ...], reach: float = 0.0) -> Updates:
-        """A stage at each price on doubt. With a `reach`, the actor is held near the one that it begins as."""
+    def _on_the_model(self, count: int, paths: OnPaths, ladder: Sequence[Stage]) -> Updates:
         learner, scaling = self._learner, self._hyper.scaling
-        imagination = Imagination(learner, paths, self._rng)
-        learner.allow_rates(self._inputs.reward_rate.min() - 10 * PRICES[0] * scaling.rate_scale)
+        imagination, is_held = Imagination(learner, paths, self._rng), False
+        learner.allow_rates(self._inputs.reward_rate.min() - 10 * FREE_STAGES[0].price * scaling.rate_scale)
 
-        def update(batch: Batch, rate: float) -> None:
+        def update(batch: Batch, rate: float, reach: float) -> None:
             learner.criticise(batch, rate, twins=True)
             learner.improve(batch["obs"], rate, learner.anchored(batch["obs"]) if reach else None, reach)
 
-        for price, stage in zip(ladder, np.array_split(np.arange(count), len(ladder)), strict=True):
-            for first in range(0, len(stage), ROUND):
-                if (prices := self._hyper.prices) and first % TRIAL_EVERY == 0 and 0 < first < 0.8 * len(stage):
+        for stage, length in zip(ladder, map(len, np.array_split(np.arange(count), len(ladder))), strict=True):
+            for first in range(0, length, ROUND):
+                if (prices := self._hyper.prices) and first % TRIAL_EVERY == 0 and 0 < first < 0.8 * length:
                     prices.adapt(paths.evidence().trial)
-                imagination.draw_round()
-                for k, batch in enumerate(imagination.batches(len(stage[first : first + ROUND]), price)):
+                imagination.draw_round(stage.look_ahead if self._builder.phibe else 1)
+                for k, batch in enumerate(imagination.batches(min(ROUND, length - first), stage.price), first):
                     self._take(
-                        partial(update, batch, learner.learning_rate * min(1, 2.2 - 2 * (first + k) / len(stage)))
+                        partial(update, batch, learner.learning_rate * min(1, 2.2 - 2 * k / length), stage.reach)
                     )
                     yield
-            evidence = paths.evidence()
+            evidence, best = paths.evidence(), self._best and self._best[0]
+            if best and is_held and not stage.reach:  # all members flatter a free policy alike, so it must win clearly
+                best = best._replace(least_gain=best.gain)
             keeps_more = evidence.mends_limits or (self._breaks_rate and evidence.is_supported)
-            if (evidence.shows_gain or keeps_more) and (not self._best or evidence.rank > self._best[0].rank):
-                self._best = evidence, learner.snapshot()
+            if (evidence.shows_gain or keeps_more) and (not best or evidence.rank > best.rank):
+                self._best, is_held = (evidence, learner.snapshot()), bool(stage.reach)
 
     def _of_imitation(self, evidence: Evidence, scatter: Array) -> Verdict:
         if scatter.max() < EXACT and not self._by_heart:  # then it needs no model to vouch for it

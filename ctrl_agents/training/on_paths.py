@@ -18,6 +18,7 @@ from ctrl_envs.checks import Array
 
 MOST_ROWS = 200_000
 FULL_MODEL = 3000  # updates
+MODELS_RATIO = 2  # its filters lie closer than a policy's: what they miss of the past is put down to the feedback
 
 
 class OnPaths:
@@ -31,7 +32,8 @@ class OnPaths:
         self._scaling = Scaling.of(data.subset(SAMPLE, rng), learner.space) if is_limited else hyper.scaling
         log = CoarseLog.of(data, self._scaling, hyper.tau, 1 / hyper.beta)
         effort = float(np.clip((steps or FULL_MODEL) / FULL_MODEL, 0.1, 1))  # a rougher model's members disagree more
-        times, training = filter_times(hyper.stride, 1 / hyper.beta), Training(rng, learner.units.like.float(), effort)
+        times = filter_times(hyper.stride, 1 / hyper.beta, MODELS_RATIO)
+        training = Training(rng, learner.units.like.float(), effort)
         with torch.no_grad():
             self.rerun = Rerun(data, log, self._scaling, disturbances(data), times, bool(hyper.filters), training)
         self.inputs = hyper.remembered(data).obs[log.first].astype(np.float64)

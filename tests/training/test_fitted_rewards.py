@@ -12,14 +12,14 @@ from ctrl_agents.dynamics.outcomes import reward_of
 from ctrl_agents.heads.stack import Training
 
 
-def fitted(states, rates):
+def fitted(states, rates, judging=True):
     """The first of `states` is the observation, and any other stands for a filter of the past."""
     rng, obs = np.random.default_rng(0), states[:, :1]
     data = Transitions(obs[:-1], rng.uniform(-1, 1, (len(obs) - 1, 1)), rates[:-1], obs[1:], 1.0)
     scaling = Scaling.of(data, Box(-1, 1))
     log, training = CoarseLog.of(data, scaling, 1.0, 20.0), Training(rng, torch.zeros(()), 0.15)
     reward = reward_of(data, log, states[:-1], scaling, training)
-    return lambda *state: reward(np.array([state], float), np.zeros((1, 1)), True).item()
+    return lambda *state: reward(np.array([state], float), np.zeros((1, 1)), judging).item()
 
 
 @pytest.mark.parametrize(("cost", "side"), [(lambda x: np.exp(-x), -1), (lambda x: np.abs(x) ** 2.5, 1)])
@@ -40,3 +40,10 @@ def test_the_past_sharpens_a_reading_but_cannot_overrule_it():
     reward = fitted(np.c_[x + 0.2 * noise, x], x)
     assert reward(0.0, 0.15) == pytest.approx(0.15, abs=0.05)
     assert reward(-0.8, 0.8) < -0.5
+
+
+def test_with_a_noisy_state_a_policy_is_taught_to_shun_the_bad_edge_and_is_judged_without_that():
+    x, noise = np.random.default_rng(1).uniform(-1, 1, (2, 3000))
+    taught, judged = (fitted(np.c_[x + 0.05 * noise, x], x, judging) for judging in (False, True))
+    assert taught(0.0, 0.0) == pytest.approx(judged(0.0, 0.0), abs=0.05)
+    assert taught(-1.5, -1.5) < judged(-1.5, -1.5) - 1

@@ -3,7 +3,7 @@
 `training/improving.py` takes it from there, as far as the log supports.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,22 @@ HORIZONS_PER_EPISODE, STRIDES_PER_EPISODE = 4, 150  # at least
 FILTER_RATIO, FAR_SIGHT = 3, 3
 
 
+class Stage(NamedTuple):
+    """Of learning on the model. Each ends in a policy that is judged."""
+
+    price: float  # of a unit of doubt, in spreads of the reward rate
+    # The steps of one backup. Many carry a slow effect to the critic quickly; one is not blurred by straying.
+    look_ahead: int
+    reach: float = 0.0  # how far from the clone the actor is held, in standard deviations of the actions; 0 for free
+
+
+FREE_STAGES = Stage(1.0, 8), Stage(0.3, 3), Stage(0.1, 1)
+# Where an action's effect is slow and noisy, a free actor runs to its bounds on a slope that the model has half wrong.
+# So this stage follows unless the gain is sure. With hidden state that is the rule, and the actor begins held.
+NEAR_STAGE = Stage(0.3, 8, 0.5)
+HIDDEN_STAGES = Stage(0.3, 8, 0.25), NEAR_STAGE, Stage(0.3, 3)
+
+
 class Cautious(Form):
     name = "cautious"
 
@@ -43,7 +59,7 @@ class Cautious(Form):
         stride = dt * max(1, int(min(natural, LONGEST_STRIDE / beta) / dt + 0.01))
         bank = None
         if options.memory:
-            times = filter_times(stride, 1 / beta if options.memory is True else options.memory)
+            times = filter_times(stride, (1 / beta if options.memory is True else options.memory) / 2)
             bank = FilterBank.spanning(times[0], times[-1], len(times), data, brief.space)
         memory, inputs = with_last_action(bank, data, brief), data[: 10 * SAMPLE]
         sample = (memory.augment(inputs) if memory else data).subset(SAMPLE, brief.rng)
@@ -75,7 +91,7 @@ def within_reach(inputs: Transitions, memory: object) -> Transitions:
     return inputs.with_columns(action=inputs.action.clip(-1, 1)) if isinstance(memory, RateLimit) else inputs
 
 
-def filter_times(stride: float, longest: float) -> Array:
-    """From one stride to half of how long the past may matter."""
-    longest = float(np.clip(longest / 2, FILTER_RATIO * stride, FILTER_RATIO**5 * stride))
-    return np.geomspace(stride, longest, 1 + round(np.log(longest / stride) / np.log(FILTER_RATIO)))
+def filter_times(stride: float, longest: float, ratio: float = FILTER_RATIO) -> Array:
+    """From one stride to about `longest`, each some `ratio` times the last."""
+    longest = float(np.clip(longest, FILTER_RATIO * stride, FILTER_RATIO**5 * stride))
+    return np.geomspace(stride, longest, 1 + round(np.log(longest / stride) / np.log(ratio)))

@@ -28,11 +28,12 @@ def line(drift, reward, **options):
 def test_a_fine_dt_stalls_q_learning_but_not_phibe():
     env = LQREnv(A=-0.5, B=1, sigma=0.1, dt=1e-3)
     truth, best = env.solution(STATES, 1.0)
-    agent = fitted(env)
+    data = collect(env, 200_000, seed=0)  # with 50,000 rows, their own noise moves the action by about 0.07
+    agent = fitted(env, data)
     np.testing.assert_allclose(agent.value(STATES), truth, atol=0.03)
     np.testing.assert_allclose(agent.act(STATES, True), best, atol=0.06)
     np.testing.assert_allclose(agent.q_values(STATES, best + 0.5) - agent.value(STATES), -0.25, atol=0.08)
-    assert np.abs(fitted(env, cls=QLearning).value(STATES) - truth).max() > 0.2
+    assert np.abs(fitted(env, data, QLearning).value(STATES) - truth).max() > 0.2
 
 
 @pytest.mark.parametrize(

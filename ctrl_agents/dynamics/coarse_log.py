@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from ctrl_agents.analysis.running_log import SELDOM, disturbances
 from ctrl_agents.analysis.scaling import Scaling
 from ctrl_agents.data.transitions import Transitions
 from ctrl_envs.checks import Array
@@ -29,7 +30,7 @@ class CoarseLog:
         """The rows of each trajectory of `data` lie side by side. Of a very long log, some stretches are kept."""
         size, rows = max(1, round(tau / scaling.dt)), np.arange(len(data))
         begins = np.r_[True, ~data.continues()]
-        first = np.flatnonzero((rows - np.maximum.accumulate(rows * begins)) % size == 0)
+        first = np.flatnonzero((rows - np.maximum.accumulate(rows * (begins | _at_leaps(data)))) % size == 0)
         last, dt = np.append(first[1:], len(data)) - 1, np.add.reduceat(data.intervals, first)
 
         def mean(values: Array) -> Array:
@@ -89,3 +90,10 @@ class CoarseLog:
             copies *= rng.integers(1, 4, len(copies))
             found.append((np.repeat(rows, copies[block[rows]]), rows[copies[block[rows]] == 0]))
         return [seen if len(seen) else unseen for seen, unseen in found], [unseen for _, unseen in found]
+
+
+def _at_leaps(data: Transitions) -> Array:
+    """A row in which a disturbance leaps is a step of its own. Inside a longer one, a meal would pass unseen."""
+    moves = (data.next_obs != data.obs)[:, disturbances(data)]
+    leaps = moves[:, moves.mean(axis=0) < SELDOM].any(axis=1)
+    return np.asarray(leaps | np.r_[False, leaps[:-1]])

@@ -4,9 +4,13 @@ import numpy as np
 import pytest
 import torch
 
+from ctrl_agents import collect
+from ctrl_agents.analysis.scaling import Scaling
+from ctrl_agents.dynamics.coarse_log import CoarseLog
 from ctrl_agents.heads.activations import ACTIVATIONS
 from ctrl_agents.heads.stack import Stack
 from ctrl_agents.training.imagined import joined
+from ctrl_envs import GlucoseEnv
 
 
 @pytest.mark.parametrize(
@@ -33,3 +37,12 @@ def test_an_input_that_is_kept_linear_has_its_slope_and_no_bend(linear, bend):
     stack.fit(x, (x**2 + x).sum(dim=1, keepdim=True), (rows, rows), torch.sub, rng, steps=400, rate=0.03, sparsity=0)
     low, middle, high = stack(torch.tensor([[0.0, -1], [0, 0], [0, 1]])).flatten().tolist()
     assert (high - low, high + low - 2 * middle) == pytest.approx((2, bend), abs=0.25)
+
+
+def test_a_log_in_longer_steps_keeps_every_pulse_at_its_own_width():
+    env = GlucoseEnv(dt=1.0)
+    data = collect(env, 2 * 1440, env.behaviour, seed=0)
+    steps = CoarseLog.of(data, Scaling.of(data, env.action_space), 7.0, 360.0).steps
+    assert np.median(steps.dt) == 7 and steps.dt.sum() == 2 * 1440
+    assert steps.obs[:, 1] @ steps.dt == pytest.approx(data.obs[:, 1].sum())
+    assert steps.next_obs[:, 1] @ steps.dt == pytest.approx(data.obs[:, 1].sum())

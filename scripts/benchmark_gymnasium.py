@@ -51,7 +51,7 @@ def one_run(name: str, steps: int, seed: int, copies: int = 1) -> dict[str, Any]
             checking += time.process_time() - before
 
     agent = PhiBEQ(env, seed=seed).learn(steps, check)
-    found = {"seconds": time.process_time() - started - checking, "on the way": scores}
+    found = {"seconds": time.process_time() - started - checking, "on the way": scores, "gamma": agent.gamma}
     return {**found, "return": greedy_score(agent, name, EPISODES[1])["return"]}
 
 

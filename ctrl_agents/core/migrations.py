@@ -78,7 +78,7 @@ def _agent_to_7(state: State) -> None:
     """A soft actor held no trials."""
     for part in filter(None, (state, state["scout"])):
         if part["plan"] and part["plan"].get("soft_actor"):
-            part["trainer"]["learner"]["trials"] = {"versions": [None, None], "rest": 0}
+            part["trainer"]["learner"]["trials"] = {"versions": [None, None], "rest": 0, "peak": -np.inf, "rose_at": 0}
 
 
 # For each format, the step from each version to the next. One that only gained optional keys needs none.

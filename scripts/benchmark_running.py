@@ -4,6 +4,7 @@ The systems and the public data set are not part of the project. Parts that need
 """
 
 import importlib
+import inspect
 import resource
 import sys
 import time
@@ -127,6 +128,7 @@ def one_patient(patient: int, seed: int) -> dict[str, Any]:
     return {**described(agent, -ours[0], -theirs[0], started), "low": ours[1], "pump's low": theirs[1]}
 
 
+@kept
 def one_robot(name: str, kind: str, seed: int, **options: Any) -> dict[str, Any]:
     data, started = robot_log(name, kind), time.process_time()
     agent: Any = PhiBEQ(gym.make(name), seed=seed, **options).fit(data)
@@ -138,6 +140,7 @@ def balancing(obs: Array, rng: np.random.Generator) -> Array:
     return np.where(rng.random(len(obs)) < 0.3, rng.integers(2, size=len(obs)), obs[:, 2] + 0.1 * obs[:, 3] > 0)
 
 
+@kept
 def one_switch(seed: int) -> dict[str, Any]:
     """Discrete actions. The ratio is of the return to the log's."""
     env, rng, started = gym.make("CartPole-v1"), np.random.default_rng(seed), time.process_time()
@@ -199,6 +202,7 @@ def glucose() -> None:
         row(str(patient), column(runs, "ratio"), *lows, covered(runs))
 
 
+@kept
 def one_clone(name: str, kind: str, seed: int) -> dict[str, Any]:
     env: Any = gym.make(name)
     policy, total = peers.clone(robot_log(name, kind), env.action_space.low, env.action_space.high, seed), 0.0
@@ -275,7 +279,8 @@ def beside_others() -> None:
 
 
 def one_long_log(episodes: int) -> tuple[dict[str, Any], float]:
-    return one_system("Tanks", 0, episodes=episodes), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    run = inspect.unwrap(one_system)("Tanks", 0, episodes=episodes)  # a result that was kept would take no memory
+    return run, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def size() -> None:

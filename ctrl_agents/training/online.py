@@ -188,8 +188,10 @@ class OnlineLearning:
         return scout.spells.has_found and not had_found
 
     def _has_ended_early(self, trainer: Trainer) -> bool:
-        schedule = self._progress.schedule
-        is_early = trainer.updates <= EARLY_UPDATES and not schedule.offline_steps
+        """The more copies a vector env has, the more updates pass before their first episodes end."""
+        schedule, copies = self._progress.schedule, self._recorder.copies
+        allowed = EARLY_UPDATES * (copies if self._episodes.count <= copies else 1)
+        is_early = trainer.updates <= allowed and not schedule.offline_steps
         return schedule.awaits_ending and is_early and self._episodes.has_terminated
 
     def _test_for_hidden_state(self) -> None:

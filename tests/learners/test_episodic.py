@@ -38,6 +38,19 @@ def test_one_bounded_action_gets_an_actor_if_episodes_terminate(terminates, form
     assert agent.learn(3).settings["form"] == form
 
 
+@pytest.mark.filterwarnings("ignore:Ending an episode pays")
+@pytest.mark.parametrize(("copies", "form"), [(1, "q_network"), (8, "actor")])
+def test_a_vector_env_waits_for_its_first_endings_through_more_updates(monkeypatch, copies, form):
+    monkeypatch.setattr("ctrl_agents.training.online.EARLY_UPDATES", 20)
+    env = gym.make_vec("Pendulum-v1", copies)
+    agent = PhiBEQ(env, seed=0, hidden_sizes=[4], learning_starts=80).learn(160)
+    obs, ends = np.tile([1.0, 0.0, 0.0], (copies, 1)), np.arange(copies) == 0
+    assert agent.num_updates > 20
+    agent.observe(obs, np.zeros((copies, 1)), np.zeros(copies), obs, ends, ends & False)
+    agent.update()
+    assert agent.settings["form"] == form
+
+
 def test_sharpening_takes_nothing_from_the_greedy_action_though_the_twins_disagree():
     agent = PhiBEQ(gym.make("CartPole-v1"), seed=0, hidden_sizes=[8], learning_starts=200).learn(260)
     learner, obs = agent._progress.learner, torch.randn(200, 4, generator=torch.Generator().manual_seed(0))

@@ -13,21 +13,26 @@ from field_envs import greedy_score, make
 CHECKS, EPISODES = 5, (3, 20)
 # The steps, the number of seeds, and the tuned result in DLR-RM/rl-baselines3-zoo's benchmark.md.
 ENVS = {
+    "CartPole-v1": (60_000, 1, "DQN: 500 at 50,000"),
+    "Acrobot-v1": (30_000, 1, "DQN: −77 at 100,000"),
     "MountainCar-v0": (60_000, 3, "DQN: −101 at 120,000"),
+    "MountainCarContinuous-v0": (30_000, 1, "SAC: 95 at 50,000"),
+    "Pendulum-v1": (20_000, 1, "SAC: −157 at 20,000"),
     "LunarLander-v3": (100_000, 3, "DQN: 154 at 100,000"),
-    "InvertedDoublePendulum-v5": (40_000, 3, ""),
-}
-LONG_RUNS = {
-    "Swimmer-v5": (100_000, 3, "SAC: 346 at a million"),
     "LunarLanderContinuous-v3": (100_000, 3, "SAC: 260 at 500,000"),
     "BipedalWalker-v3": (100_000, 3, "SAC: 298 at 500,000"),
-    "Ant-v5": (100_000, 3, ""),
-}
-MORE_ENVS = {
-    "CartPole-v1": (60_000, 3, ""),
-    "Acrobot-v1": (30_000, 1, ""),
-    "MountainCarContinuous-v0": (30_000, 1, "SAC: 95"),
-    "Walker2d-v5": (100_000, 1, ""),
+    "BipedalWalkerHardcore-v3": (100_000, 1, "TQC: 235 at 2 million"),
+    "InvertedPendulum-v5": (30_000, 1, ""),
+    "InvertedDoublePendulum-v5": (40_000, 3, ""),
+    "Reacher-v5": (30_000, 1, ""),
+    "Pusher-v5": (50_000, 1, ""),
+    "Swimmer-v5": (100_000, 3, "SAC: 346 at a million"),
+    "HalfCheetah-v5": (100_000, 3, "SAC: 9,535 at a million"),
+    "Hopper-v5": (100_000, 3, "SAC: 2,326 at a million"),
+    "Walker2d-v5": (100_000, 3, "SAC: 3,863 at a million"),
+    "Ant-v5": (100_000, 3, "SAC: 4,616 at a million"),
+    "Humanoid-v5": (100_000, 1, "SAC: 6,232 at 2 million"),
+    "HumanoidStandup-v5": (50_000, 1, ""),
 }
 SPARSE = {
     "dm_control/ball_in_cup-catch-v0": 30_000,
@@ -60,27 +65,13 @@ def cells(runs: list[dict[str, Any]]) -> list[str]:
     return [listed(column, ",.0f") for column in columns]
 
 
-def beside_published(cases: dict[str, tuple[int, int, str]]) -> None:
-    heading("Env", "Steps", "Return", "Best on the way", "Seconds", "Published", seeds=range(3))
-    jobs = [(name, steps, seed) for name, (steps, seeds, _) in cases.items() for seed in range(seeds)]
-    found = iter(in_parallel(one_run, jobs))
-    for name, (steps, seeds, published) in cases.items():
-        row(name, f"{steps:,}", *cells([next(found) for _ in range(seeds)]), published)
-
-
 def envs() -> None:
-    """the final policy, beside published results that were tuned for each env"""
-    beside_published(ENVS)
-
-
-def long_runs() -> None:
-    """the same, on bodies with several actions"""
-    beside_published(LONG_RUNS)
-
-
-def more_envs() -> None:
-    """the same, on those that the README does not quote"""
-    beside_published(MORE_ENVS)
+    """the final policy, beside published results that were tuned for each env; about two hours"""
+    heading("Env", "Steps", "Return", "Best on the way", "Seconds", "Published", seeds=range(3))
+    jobs = [(name, steps, seed) for name, (steps, seeds, _) in ENVS.items() for seed in range(seeds)]
+    found = iter(in_parallel(one_run, jobs))
+    for name, (steps, seeds, published) in ENVS.items():
+        row(name, f"{steps:,}", *cells([next(found) for _ in range(seeds)]), published)
 
 
 def single_runs(cases: dict[str, tuple[str, int, int, int]]) -> None:
@@ -100,9 +91,9 @@ def variants() -> None:
     for name in ("MountainCar-v0", "LunarLander-v3"):
         steps = ENVS[name][0]
         cases[f"{name} at a tenth of its Δt"] = f"{name}@10", 10 * steps, 0, 1
-        cases[f"{name}, 64 copies"] = name, steps, 0, 64
+        cases |= {f"{name}, {copies} copies": (name, steps, 0, copies) for copies in (8, 64)}
     single_runs(cases)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, envs, long_runs, more_envs, sparse, variants)
+    run_parts(__doc__, envs, sparse, variants)

@@ -57,8 +57,8 @@ def final_returns(method: str, names: list[str], seeds: range = SEEDS) -> None:
 
 
 def native() -> None:
-    """100,000 steps at each env's own dt"""
-    final_returns("PhiBE-Q", [CHEETAH, "Hopper-v5", "Walker2d-v5", "Ant-v5", "dm_control/cartpole-swingup-v0"])
+    """100,000 steps at the env's own dt"""
+    final_returns("PhiBE-Q", ["dm_control/cartpole-swingup-v0"])
 
 
 def unseen() -> None:

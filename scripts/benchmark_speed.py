@@ -59,9 +59,9 @@ def rates() -> None:
     for name, tasks in pairs.items():
         report(name, n, *medians(*tasks, turns=15))
     data = collect(PendulumEnv(dt=DT), 100_000, seed=0)
-    for steps in (4000, 8000):
-        seconds = np.median([whole_fit(theirs, data, steps) for _ in range(9)], axis=0)
-        report(f"Updates in a whole fit of {steps:,}, with the drift's fit", steps, *seconds)
+    steps = 4000  # in a longer fit, the drift's share of the time is smaller
+    seconds = np.median([whole_fit(theirs, data, steps) for _ in range(9)], axis=0)
+    report(f"Updates in a whole fit of {steps:,}, with the drift's fit", steps, *seconds)
 
 
 def seconds_to_swing_up(learn: Callable[[int], Any], model: Any) -> float:

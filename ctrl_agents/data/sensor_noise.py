@@ -49,11 +49,12 @@ def jitter(obs: Array, next_obs: Array, links: Links) -> Array:
 def quantum(readings: Array, step: Array) -> float:
     """The size of the sensor's steps, if they are so coarse that the reading often stands still. Otherwise 0."""
     moves = np.abs(step[step != 0])
-    if not 10 <= len(moves) < 0.75 * len(step) or len(np.unique(readings)) <= 3:  # a switch is no sensor
+    if not 10 <= len(moves) < 0.75 * len(step):
         return 0.0
     size = float(np.median(moves[moves <= 2.5 * np.quantile(moves, 0.2)]))
     on_grid = np.abs(moves / size - np.round(moves / size).clip(1, 3)) < 0.2
-    return size if on_grid.mean() > 0.7 else 0.0
+    levels = len(np.unique(np.round((readings - readings.min()) / size)))  # a switch has few, as have like pulses
+    return size if on_grid.mean() > 0.7 and levels > 3 else 0.0
 
 
 def denoised(readings: Array, path: Array, time: Array, weight: Array, noise: Array) -> Array:

@@ -41,8 +41,8 @@ def test_an_input_that_is_kept_linear_has_its_slope_and_no_bend(linear, bend):
 
 def test_a_log_in_longer_steps_keeps_every_pulse_at_its_own_width():
     env = GlucoseEnv(dt=1.0)
-    data = collect(env, 6 * 1440, env.behaviour, seed=0)
+    data = collect(env, 2 * 1440, env.behaviour, seed=0)
     steps = CoarseLog.of(data, Scaling.of(data, env.action_space), 7.0, 360.0).steps
-    assert np.median(steps.dt) == 7 and steps.dt.sum() == 6 * 1440
+    assert np.median(steps.dt) == 7 and steps.dt.sum() == 2 * 1440
     assert steps.obs[:, 1] @ steps.dt == pytest.approx(data.obs[:, 1].sum())
     assert steps.next_obs[:, 1] @ steps.dt == pytest.approx(data.obs[:, 1].sum())

@@ -190,3 +190,12 @@ def test_a_version_six_soft_actor_acts_as_it_did_and_goes_on():
     agent = load(THIRD.with_name("v6") / "exploring.safetensors", gym.make("Pendulum-v1"))
     np.testing.assert_allclose(agent.act(expected["obs"], True), expected["greedy"], atol=1e-4)
     assert agent.num_updates < agent.learn(300).num_updates
+
+
+def test_a_version_seven_soft_actor_keeps_its_wide_critic(tmp_path):
+    expected = json.loads((THIRD.with_name("v7") / "wide.json").read_text())
+    load(THIRD.with_name("v7") / "wide.safetensors").save(tmp_path / "again")
+    agent = load(tmp_path / "again", gym.make("Pendulum-v1"))
+    np.testing.assert_allclose(agent.act(expected["obs"], True), expected["greedy"], atol=1e-4)
+    np.testing.assert_allclose(agent.value(expected["obs"]), expected["value"], rtol=1e-4)
+    assert agent.num_updates < agent.learn(300).num_updates

@@ -35,7 +35,8 @@ class Hyperparameters:
     sharpening: float = 0.0  # κ is lower by this share, which widens the gaps between actions
     hold: float = 0.0  # the time for which exploring play keeps a greedy choice, where that is several steps
     first_beta: float | None = None  # where `beta` may fall as a run goes; the units of value rest on this one
-    critic_outputs: int = 1  # of the soft actor's; some stored agents have a spare one
+    critic_outputs: int = 1  # of the soft actor's: Q, then the change of each state, or a stored agent's spare one
+    critic_widening: int = 1  # some stored soft actors have a critic that is twice as wide as `hidden_sizes`
     windows: bool = False  # whether a step of length τ is read from the trajectories
     exact_flow: bool = False  # whether an affine drift is freed of its error in Δt
     affine_model: bool = False  # whether an affine fit stands in for rows that are noisy or filtered

@@ -81,9 +81,18 @@ def _agent_to_7(state: State) -> None:
             part["trainer"]["learner"]["trials"] = {"versions": [None, None], "rest": 0, "peak": -np.inf, "rose_at": 0}
 
 
+def _agent_to_8(state: State) -> None:
+    """A soft actor without twins had a critic of twice the width."""
+    for part in filter(None, (state, state["scout"])):
+        if (hyper := part["plan"]) and hyper.get("soft_actor") and not hyper["twin_q"]:
+            hyper["critic_widening"] = 2
+
+
 # For each format, the step from each version to the next. One that only gained optional keys needs none.
 STEPS: dict[str, dict[int, Callable[[State], None]]] = {
-    "agent": {1: _agent_to_2, 2: _agent_to_3, 3: _agent_to_4, 4: _agent_to_5, 5: _agent_to_6, 6: _agent_to_7}
+    "agent": dict(
+        enumerate([_agent_to_2, _agent_to_3, _agent_to_4, _agent_to_5, _agent_to_6, _agent_to_7, _agent_to_8], 1)
+    )
 }
 
 

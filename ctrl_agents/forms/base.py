@@ -40,6 +40,7 @@ class Brief:
     online: bool
     duration: float | None  # of an online episode, if it is known
     limits: Limits
+    own_network: bool
 
 
 class Form:

@@ -135,17 +135,28 @@ class Adam:
         self._mean, self._square = torch.zeros_like(network.flat), torch.zeros_like(network.flat)
         self.relative_rates = torch.ones_like(network.flat)
         self._count = network.flat.new_zeros((), dtype=torch.float32)  # `steps`, as the kernel takes it
-        self._count_in: Any = self._count.numpy() if self._count.is_cpu else self._count  # NumPy writes it sooner
         self.uniform = True  # whether all the relative rates are still 1
+        self._take_views()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy must have its own views of its own tensors."""
+        self.__dict__.update(state)
+        self._take_views()
+
+    def _take_views(self) -> None:
+        self._count_in: Any = self._count.numpy() if self._count.is_cpu else self._count  # NumPy writes it sooner
 
     def step(self, gradient: Tensor, learning_rate: float) -> None:
-        self.steps += 1
-        self._count_in[()] = self.steps
         flat = self.network.flat
         moved = flat if self.uniform else torch.zeros_like(flat)
-        self._kernel(moved, gradient, self._mean, self._square, self._count, learning_rate)
+        self._descend(moved, gradient, learning_rate)
         if not self.uniform:
             flat.addcmul_(moved, self.relative_rates)
+
+    def _descend(self, moved: Tensor, gradient: Tensor, learning_rate: float) -> None:
+        self.steps += 1
+        self._count_in[()] = self.steps
+        self._kernel(moved, gradient, self._mean, self._square, self._count, learning_rate)
         if self.steps % 64 == 0:  # a dead unit's moments would decay into subnormal numbers, which are very slow
             self._mean.masked_fill_(self._mean.abs() < 1e-25, 0.0)
             self._square.clamp_(min=1e-30)

@@ -15,7 +15,7 @@ from ctrl_envs.checks import Array
 class Standardise(nn.Module):
     """Centres and scales its inputs by running statistics, and clips them to ±`LIMIT`."""
 
-    LIMIT, LEAST_SPREAD = 10.0, 0.2
+    LIMIT, LEAST_SPREAD, RESTING_VARIANCE = 10.0, 0.2, 0.1
     mean: Tensor
     spread: Tensor
 
@@ -32,9 +32,14 @@ class Standardise(nn.Module):
         return np.minimum(np.maximum(x, -self.LIMIT), self.LIMIT)
 
     def move_towards(self, sample: Tensor, rate: float) -> None:
-        """An input that mostly rests, as a contact force does, is scaled down: its spikes would drown the others."""
+        """An input that mostly rests, as a contact force does, is scaled down: its spikes would drown the others.
+
+        All such inputs share `RESTING_VARIANCE`. Dozens of them would let a network tell rows apart by heart.
+        """
         active = 1 - (sample == sample.median(dim=0).values).to(sample).mean(dim=0)
-        spread = sample.std(dim=0, correction=0).clamp_min(self.LEAST_SPREAD) / (1.25 * active).clamp(0.1, 1)
+        size, rests = (1.25 * active).clamp(0.1, 1), active < 0.5
+        size[rests] /= (size[rests & (active > 0)].square().sum() / self.RESTING_VARIANCE).clamp_min(1).sqrt()
+        spread = sample.std(dim=0, correction=0).clamp_min(self.LEAST_SPREAD) / size
         self.mean.lerp_(sample.mean(dim=0), rate)
         self.spread.lerp_(spread, rate)
 

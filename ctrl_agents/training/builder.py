@@ -89,7 +89,7 @@ class Builder:
 
     def brief(self, *, online: bool = False, duration: float | None = None) -> Brief:
         own = self.given, self.options, self.action_space, self.rng, self.phibe, self.learner_class
-        return Brief(*own, online, duration, self.limits)
+        return Brief(*own, online, duration, self.limits, own_network=self.network is not None)
 
     def choose(self, data: Transitions, *, online: bool = False, duration: float | None = None) -> Hyperparameters:
         brief = self.brief(online=online, duration=duration)

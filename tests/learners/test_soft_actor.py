@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import torch
 from gymnasium.spaces import Box
 
 from ctrl_agents import DataWarning, PhiBEQ, QLearning, load
+from ctrl_agents.heads.readouts import Standardise
 from ctrl_envs import LQREnv, SDEEnv
 
 
@@ -29,6 +31,26 @@ def test_it_finds_the_peak():
     states = np.random.default_rng(0).uniform(-0.5, 0.5, (50, 2))
     agent = PhiBEQ(two_joints(), seed=0, hidden_sizes=[32, 32], gamma=0.7).learn(3000)
     assert agent.actor and np.abs(agent.act(states, True) - states * [1, -1]).mean() < 0.1
+
+
+def test_a_critic_learns_how_the_action_moves_the_state():
+    box = {"action_space": Box(-1, 1, (2,)), "region": ([-1, -1], [1, 1]), "dt": 0.05, "duration": 5}
+    env = SDEEnv(lambda s, a: 3 * a[:, ::-1] - 2 * s, 0.0, lambda s, a: np.cos(3 * s).sum(axis=1), **box)
+    learner = PhiBEQ(env, seed=0, form="actor", hidden_sizes=[16], learning_starts=300).learn(900)._progress.learner
+    actions = np.random.default_rng(0).uniform(-1, 1, (50, 2))
+    change = learner.critics[0].average(learner.units.tensor(np.hstack([0 * actions, actions])))[:, 1:]
+    assert np.corrcoef(change.numpy().ravel(), actions[:, ::-1].ravel())[0, 1] > 0.9
+
+
+@pytest.mark.parametrize("contacts", [20, 80])
+def test_inputs_that_mostly_rest_weigh_no_more_for_being_many(contacts):
+    rng = np.random.default_rng(0)
+    sample = rng.normal(0, 3, (2000, 1 + contacts))
+    sample[:, 1:] *= rng.random((2000, contacts)) < 0.3
+    standardise = Standardise(1 + contacts, (sample := torch.tensor(sample)))
+    standardise.move_towards(sample, 1.0)
+    moving, *resting = standardise(sample).var(dim=0).tolist()
+    assert (moving, sum(resting)) == pytest.approx((1.0, 0.1), rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -76,6 +76,7 @@ class Actor(Form):
             form=self.name,
             soft_actor=True,
             first_beta=None if options.beta else beta,
+            critic_outputs=1 if brief.own_network else 1 + len(scaling.obs_mean),
             windows=True,
             memory=memory,
         )

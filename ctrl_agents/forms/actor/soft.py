@@ -1,6 +1,9 @@
 """The form for several coupled actions online: a squashed Gaussian actor with a tuned entropy (Haarnoja et al.).
 
 The entropy steers the actor alone. It is left out of the target, so that values stay values of the reward.
+
+Beside Q, a critic predicts how the state changes over the step. Nothing reads that prediction. It gives the hidden
+layers a number for each state to learn from, where Q gives one (Ota et al.).
 """
 
 import copy
@@ -12,14 +15,18 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import huber_loss
 
 from ctrl_agents.analysis.hyperparameters import LONGEST_STRIDE
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.forms.actor.trials import Trials
+from ctrl_agents.heads.mlp import FastMLP
 from ctrl_agents.heads.network import Network, overwrite
 from ctrl_agents.heads.readouts import Squash, Standardise
+from ctrl_agents.heads.soap import Soap
 from ctrl_agents.learners.base import LearnerSpec
 from ctrl_agents.learners.networks.base import NetworkLearner
+from ctrl_agents.learners.networks.model import Model
 from ctrl_agents.targets.base import Batch
 from ctrl_envs.checks import Array
 
@@ -33,12 +40,14 @@ LOG_STD = -5.0, 1.0
 # an action has little time to show its effect, so it must vary more.
 STRIDES, ENTROPIES = (LONGEST_STRIDE, LONGEST_WINDOW), (-0.5, 0.0)
 FIRST_WEIGHT, ENTROPY_RATES = 0.5, (1e-3, 4e-3)
+TINY = 1e-12
 
 
 class SoftActorCritic(NetworkLearner):
     confined = False  # a state that is new is progress here, and LayerNorm keeps the values bounded
     explores = True
     normalised = True
+    optimiser_class = Soap
     default_rate = 1e-3
     online_target_rate = 0.01
     recency = 1.0
@@ -56,10 +65,9 @@ class SoftActorCritic(NetworkLearner):
         self.actor = self.add_model("actor", self.states, 2 * m)
         self._trials = Trials(self._standardise, self.actor)
         # Where episodes can end, V is nearly flat and an upward bias would decide the policy, so there are twins.
-        # Elsewhere the same arithmetic does more in one critic that is twice as wide.
         names = ("critic", "twin") if self.hyper.twin_q else ("critic",)
-        outputs = self.hyper.critic_outputs
-        self.critics = [self.add_model(name, self.states + m, outputs, widening=2 // len(names)) for name in names]
+        outputs, widening = self.hyper.critic_outputs, self.hyper.critic_widening
+        self.critics = [self.add_model(name, self.states + m, outputs, widening=widening) for name in names]
         self._first_output = self.units.tensor(np.eye(outputs)[0])
         beta = self.hyper.first_beta or self.hyper.beta
         self._log_weight = math.log(FIRST_WEIGHT)  # of the entropy
@@ -126,9 +134,32 @@ class SoftActorCritic(NetworkLearner):
         inputs = torch.cat([obs, self._sample(self.actor.online(obs))[0]], dim=1)
         return self._lowest(inputs, (critic.target for critic in self.critics))
 
+    def with_goals(self, rows: Batch) -> Batch:
+        obs = self._standardise(rows["obs"])
+        batch = super().with_goals(rows) | {"inputs": self._critic_inputs(obs, rows["action"])}
+        if self.hyper.critic_outputs > self.states:
+            change = self._standardise(rows["probes"][:, 0]) - obs
+            batch["change"] = change / change.square().mean().sqrt().clamp_min(TINY)
+        return batch
+
+    @staticmethod
+    def _balance(critic: Model, error: Tensor, misses: Tensor) -> Tensor:
+        """The weight at which the `misses` of the change pull on the last hidden layer as hard as Q's `error`."""
+        assert isinstance(critic.online, FastMLP)
+        pulls = torch.cat([error, misses], dim=1).square().sum(dim=0) * critic.online.layers[-1][0].square().sum(dim=0)
+        return (pulls[0] / (pulls[1:].sum() + TINY)).sqrt()
+
     def loss(self, batch: Batch) -> Tensor:
-        goal, inputs = self.goal(batch), self._critic_inputs(self._standardise(batch["obs"]), batch["action"])
-        return 0.5 * torch.stack([self.error(critic(inputs)[:, 0], goal) for critic in self.critics]).square().sum()
+        batch = batch if "inputs" in batch else self.with_goals(batch)
+        return torch.stack([self._critic_loss(critic, batch) for critic in self.critics]).sum()
+
+    def _critic_loss(self, critic: Model, batch: Batch) -> Tensor:
+        out = critic(batch["inputs"])
+        error = self.error(out[:, 0], batch["goal"]).unsqueeze(1)
+        if "change" not in batch:
+            return 0.5 * error.square().sum()
+        weight = self._balance(critic, error, (out[:, 1:] - batch["change"]).clamp(-1, 1)).detach()
+        return 0.5 * error.square().sum() + weight * huber_loss(out[:, 1:], batch["change"], reduction="sum")
 
     def actor_loss(self, obs: Tensor) -> Tensor:
         action, log_std, _ = self._sample(self.actor(obs))
@@ -193,25 +224,28 @@ class FastSoftActorCritic(SoftActorCritic):
         super().__init__(spec)
         self.uses_autograd = bool(spec.network)
 
-    def with_goals(self, rows: Batch) -> Batch:
-        inputs = self._critic_inputs(self._standardise(rows["obs"]), rows["action"])
-        return super().with_goals(rows) | {"inputs": inputs}
-
     def step(self, batch: Batch, learning_rate: float) -> None:
-        batch = batch if "goal" in batch else self.with_goals(batch)
+        batch = batch if "inputs" in batch else self.with_goals(batch)
         for critic in self.critics:
-            q, tape = critic.record(batch["inputs"])
-            critic.descend(tape, self.error(q[:, 0], batch["goal"]).unsqueeze(1) * self._first_output, learning_rate)
+            out, tape = critic.record(batch["inputs"])
+            critic.descend(tape, self._in_outputs(critic, out, batch), learning_rate)
         if self._updates % ACTOR_DELAY == 0:
             self._improve_actor(batch["inputs"][:, : self.states], learning_rate)
+
+    def _in_outputs(self, critic: Model, out: Tensor, batch: Batch) -> Tensor:
+        error = self.error(out[:, 0], batch["goal"]).unsqueeze(1)
+        if "change" not in batch:
+            return error * self._first_output
+        misses = (out[:, 1:] - batch["change"]).clamp_(-1, 1)
+        return torch.cat([error, misses * self._balance(critic, error, misses)], dim=1)
 
     def _improve_actor(self, obs: Tensor, learning_rate: float) -> None:
         out, actor_tape = self.actor.record(obs)
         action, log_std, offset = self._sample(out)
         inputs, networks = torch.cat([obs, action], dim=1), [critic.online for critic in self.critics]
         values, tapes = zip(*(network.record(inputs) for network in networks), strict=True)
-        lowest = reduce(torch.minimum, values)
-        slopes = zip(networks, tapes, ((value == lowest) * self._first_output for value in values), strict=True)
+        lowest = reduce(torch.minimum, qs := [value[:, :1] for value in values])
+        slopes = zip(networks, tapes, ((q == lowest) * self._first_output for q in qs), strict=True)
         ascent = reduce(torch.add, (network.input_gradient(tape, share) for network, tape, share in slopes))
         weight = self._entropy_weight(action, log_std)
         in_mean = 2 * weight * action - ascent[:, self.states :] * (1 - action.square())

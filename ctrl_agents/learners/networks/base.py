@@ -18,7 +18,7 @@ from ctrl_agents.dynamics.drift import NetworkDrift
 from ctrl_agents.heads.actions import Choices, FactoredParabola, FactoredQuadratic
 from ctrl_agents.heads.activations import ACTIVATIONS
 from ctrl_agents.heads.mlp import MLP, FastMLP
-from ctrl_agents.heads.network import Network, UserNetwork, flat_gradient, own_random_state
+from ctrl_agents.heads.network import Adam, Network, UserNetwork, flat_gradient, own_random_state
 from ctrl_agents.learners.base import Learner, LearnerSpec
 from ctrl_agents.learners.networks.model import Model
 from ctrl_agents.targets.base import Batch, Units
@@ -28,6 +28,7 @@ class NetworkLearner(Learner):
     STEPS = 8000
     confined = True
     default_rate = 2e-3
+    optimiser_class = Adam
     normalised = False  # whether the built-in networks have LayerNorm
     GAP = 0.0  # the unit of the differences between Discrete actions, in units of value; 0 for outputs of their own
     SHRINK = 0.75
@@ -87,7 +88,7 @@ class NetworkLearner(Learner):
             network = FastMLP(MLP(sizes, self._rng, self.units.like, kind, self.normalised, gain, mixing))
         if start is not None:
             network.shift_outputs(start)
-        self.models[name] = Model(network)
+        self.models[name] = Model(network, self.optimiser_class)
         return self.models[name]
 
     def add_action_model(self, name: str) -> Model:
@@ -117,7 +118,7 @@ class NetworkLearner(Learner):
         return {name: rows[name] for name in ("obs", "action", "action_offset") if name in rows} | {"goal": goal}
 
     def minimise(self, loss: Tensor, models: Sequence[Model], learning_rate: float) -> None:
-        """One Adam step for each of the models that the loss depends on."""
+        """One step for each of the models that the loss depends on."""
         parameters = [each for model in models for each in model.online.parameters]
         gradients = iter(torch.autograd.grad(loss, parameters, allow_unused=True))
         for model in models:

@@ -17,9 +17,9 @@ class Model:
     jitter by more than the gap between actions, and averaging removes that.
     """
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, optimiser: type[Adam] = Adam) -> None:
         self.online, self.target, self.average = network, network.frozen_copy(), network.frozen_copy()
-        self.optimiser = Adam(network)
+        self.optimiser = optimiser(network)
         self._passes, self._target_passes = Unrolled.of(network), Unrolled.of(self.target)
 
     def __call__(self, x: Tensor) -> Tensor:

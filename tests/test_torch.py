@@ -6,7 +6,9 @@ import pytest
 import torch
 
 from ctrl_agents import PhiBEQ, collect, load
+from ctrl_agents.forms.actor.soft import SoftActorCritic
 from ctrl_agents.heads import kernels
+from ctrl_agents.heads.network import Adam
 from ctrl_envs import LQREnv, OscillatorEnv
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctrl_agents.DataWarning")
@@ -91,6 +93,8 @@ def test_private_kernels_that_go_or_change_are_replaced(private, form, monkeypat
         )
         return agent.value(np.full((1, *agent.observation_space.shape), 0.5))
 
+    # SOAP calls the same kernel, but its early axes hang on rounding, so two runs part by far more than the kernels do.
+    monkeypatch.setattr(SoftActorCritic, "optimiser_class", Adam)
     expected = values()
     monkeypatch.setattr(kernels, "PRIVATE", dict.fromkeys(kernels.PRIVATE, private))
     kernels.kernels.cache_clear()

@@ -36,7 +36,10 @@ TARGET_RATE, AVERAGING = 0.05, 0.02
 REACH = 0.4  # with no model: at most how far from the logged actions, in standard deviations of their own scatter
 # With no model, in horizons: how long the critic follows the logged rows before it reads its own value. Each reading
 # adds its error, and the error of a hundred swamps what one action changes.
-LOOK_AHEAD = 1 / 30
+LOOK_AHEAD = 1 / 10
+# With no model, the share of the draws that ignores how good an episode was. The best episodes never stall or stumble,
+# so only the others show the way back.
+ANY_ROW = 0.25
 EXACT = 0.03  # a clone whose error is this share of the actions' spread leaves nothing that could show their effect
 BY_HEART = 2  # a clone's error on held-out episodes, over that on the others
 UNAIDED_EPISODES = 20  # with no model to try it on, a clone of fewer will meet situations that none of them shows
@@ -221,7 +224,8 @@ class Improvement:
 
     def _near_the_data(self, count: int, paths: OnPaths, imitation: Evidence, reach: float) -> Updates:
         learner, weights, returns = self._learner, self._weights, self._returns
-        yield from self._clone(cloning := count // 4, weights)
+        chances = None if weights is None else (1 - ANY_ROW) * weights + ANY_ROW / len(weights)
+        yield from self._clone(cloning := count // 4, chances)
         scatter = learner.units.tensor(self._scatter().clip(EXACT))
         clone = learner.snapshot()
 
@@ -237,7 +241,7 @@ class Improvement:
 
         far = learner.target.lengthened(LOOK_AHEAD / self._hyper.beta)
         table = self._trainer.table(self._inputs, np.arange(len(self._inputs)), far)
-        for batch, left in self._logged(table, count - cloning, weights):
+        for batch, left in self._logged(table, count - cloning, chances):
             self._take(partial(update, batch, left))
             yield
         learner.go_back_to(learner.snapshot())

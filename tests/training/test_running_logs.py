@@ -206,3 +206,17 @@ def test_with_no_model_a_clone_of_few_episodes_is_refused(monkeypatch):
     with pytest.raises(UnsafeControllerError, match="more episodes"):
         PhiBEQ(plant(), **QUICK).fit(weak(plant(), episodes=10), 600)
     assert PhiBEQ(plant(), **QUICK).fit(weak(plant()), 600).check.outcome == "near the data"
+
+
+def test_with_no_model_it_keeps_what_only_the_worse_episodes_show(monkeypatch):
+    """The early controller was thrown far out and pushed back. The later one never was."""
+    monkeypatch.setattr("ctrl_agents.control.verdict.MOST_OUTSIDE", -1.0)
+    rng = np.random.default_rng(0)
+    starts = np.r_[rng.uniform(3, 4, 20), rng.uniform(-1, 1, 20)]
+    states, actions = [starts], []
+    for _ in range(20):
+        actions.append(np.where(starts > 2, -1.0, 0.5 * states[-1]) + 0.2 * rng.standard_normal(40))
+        states.append(states[-1] + 0.02 * actions[-1])
+    obs, action, after = (np.transpose(each).reshape(-1, 1) for each in (states[:-1], actions, states[1:]))
+    agent = PhiBEQ(plant(), force=True, **QUICK).fit(Transitions(obs, action, cost(obs, action), after, 0.1), 800)
+    assert agent.act(np.array([[3.3], [0.5]]), True)[:, 0] == pytest.approx([-1.0, 0.25], abs=0.25)

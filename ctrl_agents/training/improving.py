@@ -2,7 +2,7 @@
 
 The actor starts as a clone. If a model can follow that clone through the log's episodes, the policy learns on paths of
 the model, at an ever lower price on the model's doubt, and the version whose gain is surest is kept. If not, it learns
-from the logged rows alone and stays near their actions.
+from the logged rows alone, and imitates those most that turned out best.
 """
 
 import warnings
@@ -33,10 +33,11 @@ CLONING, CRITIC_FIRST = 1 / 4, 1 / 20  # shares of the updates: for the clone, a
 ROUND = 50  # updates between two draws of paths
 TRIAL_EVERY = 400  # updates, between two trials that set the prices of the limits
 TARGET_RATE, AVERAGING = 0.05, 0.02
-REACH = 0.4  # with no model: at most how far from the logged actions, in standard deviations of their own scatter
+SHARPNESS = 1.0  # with no model: the log of a row's weight, for an advantage of the median size
+FAVOURING = 3 / 4  # the share of those updates that weigh the rows; before them the critic learns alone
 # With no model, in horizons: how long the critic follows the logged rows before it reads its own value. Each reading
-# adds its error, and the error of a hundred swamps what one action changes.
-LOOK_AHEAD = 1 / 10
+# adds its error, and each logged action its noise.
+LOOK_AHEAD = 1 / 50
 # With no model, the share of the draws that ignores how good an episode was. The best episodes never stall or stumble,
 # so only the others show the way back.
 ANY_ROW = 0.25
@@ -148,7 +149,7 @@ class Improvement:
         imitation = paths.evidence()
         caution = options.behavior_cloning or 10 * (options.conservative or 0)
         if not imitation.is_supported and scatter.max() >= EXACT or caution:
-            yield from self._near_the_data(left, paths, imitation, REACH / (caution or 1))
+            yield from self._near_the_data(left, paths, imitation, SHARPNESS / (caution or 1))
             return
         for batch, _ in self._logged(self._table, first := round(CRITIC_FIRST * self._steps), None):
             self._take(partial(learner.criticise, batch, learner.learning_rate))
@@ -222,22 +223,17 @@ class Improvement:
         memory = "" if self._hyper.filters else "; if the controller has integral action, so would memory=True"
         return f"no gain can be shown, and even an imitation of the logged controller may do harm: {MORE_DATA}{memory}"
 
-    def _near_the_data(self, count: int, paths: OnPaths, imitation: Evidence, reach: float) -> Updates:
+    def _near_the_data(self, count: int, paths: OnPaths, imitation: Evidence, sharpness: float) -> Updates:
         learner, weights, returns = self._learner, self._weights, self._returns
         chances = None if weights is None else (1 - ANY_ROW) * weights + ANY_ROW / len(weights)
         yield from self._clone(cloning := count // 4, chances)
-        scatter = learner.units.tensor(self._scatter().clip(EXACT))
         clone = learner.snapshot()
 
         def update(batch: Batch, left: float) -> None:
+            batch = batch | {"goal": learner.goal(batch)}
             learner.criticise(batch, learner.learning_rate * min(1, 0.2 + left))
-            learner.improve(
-                batch["obs"],
-                3 * left * learner.learning_rate,
-                batch["action"],
-                reach * scatter * min(1, 4.01 - 4 * left),
-                bounded=True,
-            )
+            if left < FAVOURING:
+                learner.favour(batch, learner.learning_rate * left / FAVOURING, sharpness)
 
         far = learner.target.lengthened(LOOK_AHEAD / self._hyper.beta)
         table = self._trainer.table(self._inputs, np.arange(len(self._inputs)), far)

@@ -20,6 +20,7 @@ TWIN_WEIGHT = 3.0  # on the difference between the errors of two paths that shar
 # Online, the actor may leave the fit's by this many standard deviations of the logged actions, and that doubles in
 # so many updates. The critic has to see real steps of the new policy before its advice is worth more.
 FIRST_REACH, DOUBLING = 0.05, 1500
+LOG_WEIGHTS = -3.0, 2.0  # of a logged action, so that no lucky row decides
 
 
 class CautiousLearner(NetworkLearner):
@@ -80,13 +81,25 @@ class CautiousLearner(NetworkLearner):
         return self._q(self.critic.target, obs, masked(self.actor.target(obs), allowed).argmax(dim=1))
 
     # Learning
-    def imitate(self, obs: Tensor, action: Tensor, learning_rate: float) -> None:
+    def imitate(self, obs: Tensor, action: Tensor, learning_rate: float, weights: Tensor | float = 1.0) -> None:
         out, tape = self.actor.record(obs)
         if self.choices:
             gradient = out.softmax(dim=1) - self.actions.slope(out, action)
         else:  # the gradient of the loss that matches tanh, which does not vanish at a limit
             gradient = self._squash(out) - action + 0.1 * SATURATION * out
-        self.actor.descend(tape, gradient, learning_rate)
+        self.actor.descend(tape, weights * gradient, learning_rate)
+
+    def favour(self, batch: Batch, learning_rate: float, sharpness: float) -> None:
+        """Every other call, imitate the rows, the more so the better they turned out than expected (Peng et al.).
+
+        That gives a mean of logged actions, however wrong Q's slope in the action is.
+        """
+        if self.critic.optimiser.steps % ACTOR_DELAY:
+            return
+        advantage = (self.goal(batch) - self.next_value(batch["obs"])).detach()
+        advantage = advantage - advantage.median()
+        weights = (sharpness * advantage / (advantage.abs().median() + 1e-12)).clamp(*LOG_WEIGHTS).exp()
+        self.imitate(batch["obs"], batch["action"], learning_rate, (weights / weights.mean())[:, None])
 
     def criticise(self, batch: Batch, learning_rate: float, *, twins: bool = False) -> None:
         """With `twins`, the batch's second half met the same noise as its first, which cancels in their difference."""
@@ -99,13 +112,8 @@ class CautiousLearner(NetworkLearner):
             tape, error[:, None] * (self.actions.slope(out, action) if self.choices else 1), learning_rate
         )
 
-    def improve(
-        self, obs: Tensor, learning_rate: float, near: Tensor | None = None, reach: Any = 1.0, *, bounded: bool = False
-    ) -> None:
-        """Every other call, a step up Q. A pull towards `near` balances the usual slope at the distance `reach`.
-
-        With `bounded`, no state's action goes further than that, however steep Q is there.
-        """
+    def improve(self, obs: Tensor, learning_rate: float, near: Tensor | None = None, reach: float = 1.0) -> None:
+        """Every other call, a step up Q. A pull towards `near` balances the usual slope at the distance `reach`."""
         if self.critic.optimiser.steps % ACTOR_DELAY:
             return
         out, tape = self.actor.record(obs)
@@ -120,10 +128,7 @@ class CautiousLearner(NetworkLearner):
             q, inner = self.critic.online.record(torch.cat([obs, action], dim=1))
             ascent = self.critic.online.input_gradient(inner, torch.ones_like(q))[:, self.states :]
             pull = 0 if near is None else (action - near) / reach
-            size = ascent.square().mean()
-            if bounded:
-                size = torch.maximum(size, ascent.square().mean(dim=1, keepdim=True))
-            gradient = (pull - ascent / (size.sqrt() + 1e-12)) * self._squash.slope(out)
+            gradient = (pull - ascent / (ascent.square().mean().sqrt() + 1e-12)) * self._squash.slope(out)
             gradient = gradient + SATURATION * out
         self.actor.descend(tape, gradient, ACTOR_RATE * learning_rate)
 

@@ -220,3 +220,12 @@ def test_with_no_model_it_keeps_what_only_the_worse_episodes_show(monkeypatch):
     obs, action, after = (np.transpose(each).reshape(-1, 1) for each in (states[:-1], actions, states[1:]))
     agent = PhiBEQ(plant(), force=True, **QUICK).fit(Transitions(obs, action, cost(obs, action), after, 0.1), 800)
     assert agent.act(np.array([[3.3], [0.5]]), True)[:, 0] == pytest.approx([-1.0, 0.25], abs=0.25)
+
+
+def test_with_no_model_it_gains_among_the_logged_actions_and_less_with_more_caution(monkeypatch):
+    monkeypatch.setattr("ctrl_agents.control.verdict.MOST_OUTSIDE", -1.0)
+    data, states = weak(plant()), np.linspace(-1.5, 1.5, 12)[:, None]
+    agents = [PhiBEQ(plant(), behavior_cloning=w, force=True, **QUICK).fit(data, 1000) for w in (1, 100)]
+    bold, careful = (-np.polyfit(states[:, 0], agent.act(states, True)[:, 0], 1)[0] for agent in agents)
+    assert careful == pytest.approx(0.3, abs=0.04) and careful + 0.04 < bold < 0.3 + 0.2  # the logged gain and dither
+    assert evaluate(agents[0], plant()).mean > 0.9 * evaluate(agents[1], plant()).mean

@@ -42,6 +42,18 @@ def test_a_critic_learns_how_the_action_moves_the_state():
     assert np.corrcoef(change.numpy().ravel(), actions[:, ::-1].ravel())[0, 1] > 0.9
 
 
+def test_the_prediction_pulls_as_hard_as_q_and_less_as_the_horizon_lengthens():
+    learner = PhiBEQ(two_joints(), seed=0, hidden_sizes=[16], learning_starts=300).learn(320)._progress.learner
+    critic = learner.critics[0]
+    weights = critic.online.layers[-1][0]
+    errors = learner.units.tensor(np.random.default_rng(0).normal(size=(4000, weights.shape[1])))
+    for share in (1.0, 0.25):
+        learner.discount_at(share * learner.hyper.first_beta)
+        misses = learner._balance(critic, errors[:, :1], errors[:, 1:]) * errors[:, 1:]
+        pulls = (misses @ weights[:, 1:].T).norm(), (errors[:, :1] @ weights[:, :1].T).norm()
+        assert float(pulls[0] / pulls[1]) == pytest.approx(share, rel=0.05)
+
+
 @pytest.mark.parametrize("contacts", [20, 80])
 def test_inputs_that_mostly_rest_weigh_no_more_for_being_many(contacts):
     rng = np.random.default_rng(0)

@@ -1,10 +1,11 @@
 """Logs of half-trained robots. Each is made once, and kept in outputs/robot_logs."""
 
+import math
 from pathlib import Path
 
 import gymnasium as gym
 
-from ctrl_agents import PhiBEQ, Transitions, collect, evaluate
+from ctrl_agents import PhiBEQ, Transitions, collect, evaluate, load
 
 FOLDER, ROWS = Path("outputs/robot_logs"), 50_000
 HALF_TRAINED = {"HalfCheetah-v5": 3500.0, "Hopper-v5": 1200.0}  # about half of the score at 100,000 steps
@@ -12,12 +13,19 @@ KINDS = "half-trained", "replay"
 
 
 def robot_log(name: str, kind: str) -> Transitions:
-    """What an agent does, with its noise, once it is half trained; or its buffer after `ROWS` steps."""
-    paths = {each: FOLDER / f"{name} {each}.safetensors" for each in KINDS}
+    """What an agent does, with its noise, when it is half trained; or its buffer after `ROWS` steps.
+
+    Hopper's score can triple between two checks, so the agent is that of the nearest check, not of the first above.
+    """
+    paths = {each: FOLDER / f"{name} {each}.safetensors" for each in (*KINDS, "agent")}
     if not paths[kind].exists():
-        agent = PhiBEQ(gym.make(name), seed=0)
-        while evaluate(agent.learn(1000), gym.make(name), 3).mean < HALF_TRAINED[name] and agent.step < ROWS:
-            pass
-        collect(gym.make(name), ROWS, lambda obs: agent.predict(obs)[0], seed=0).save(paths["half-trained"])
-        agent.learn(ROWS - agent.step).buffer.save(paths["replay"])
+        agent, nearest = PhiBEQ(gym.make(name), seed=0), math.inf
+        while agent.step < ROWS:
+            gap = abs(evaluate(agent.learn(1000), gym.make(name), 3).mean - HALF_TRAINED[name])
+            if gap < nearest:
+                nearest = gap
+                agent.save(paths["agent"])
+        half = load(paths["agent"])
+        collect(gym.make(name), ROWS, lambda obs: half.predict(obs)[0], seed=0).save(paths["half-trained"])
+        agent.buffer.save(paths["replay"])
     return Transitions.load(paths[kind])

@@ -2,7 +2,7 @@
 
 The actor starts as a clone. If a model can follow that clone through the log's episodes, the policy learns on paths of
 the model, at an ever lower price on the model's doubt, and the version whose gain is surest is kept. If not, it learns
-from the logged rows alone, and imitates those most that turned out best.
+from the logged rows alone, and imitates those most that turned out best, provided that some turned out badly.
 """
 
 import warnings
@@ -48,6 +48,7 @@ ROUGH = 1.1  # a clone's error, over that of a linear law
 ABOUT_AS_GOOD = 1.03  # times the least error so far
 LEAST_SHARE = 0.2  # of a log whose controller changed, as an effective number of rows
 MORE_DATA = "a log with more episodes, or with dither of about 5% of the action's range, would help"
+ONLY_A_CLONE = "it only imitates, since no episode shows what going too far costs: learn() can try, where that is safe"
 Updates = Generator[None, None, None]
 
 
@@ -149,7 +150,8 @@ class Improvement:
         imitation = paths.evidence()
         caution = options.behavior_cloning or 10 * (options.conservative or 0)
         if not imitation.is_supported and scatter.max() >= EXACT or caution:
-            yield from self._near_the_data(left, paths, imitation, SHARPNESS / (caution or 1))
+            may_gain = imitation.is_supported or self._shows_what_goes_wrong()
+            yield from self._near_the_data(left, paths, imitation, may_gain * SHARPNESS / (caution or 1))
             return
         for batch, _ in self._logged(self._table, first := round(CRITIC_FIRST * self._steps), None):
             self._take(partial(learner.criticise, batch, learner.learning_rate))
@@ -223,6 +225,10 @@ class Improvement:
         memory = "" if self._hyper.filters else "; if the controller has integral action, so would memory=True"
         return f"no gain can be shown, and even an imitation of the logged controller may do harm: {MORE_DATA}{memory}"
 
+    def _shows_what_goes_wrong(self) -> bool:
+        """Whether it has endings, or a worse controller. If not, nothing tells how near its edge the system runs."""
+        return bool(self._data.terminated.any()) or self._weights is not None
+
     def _near_the_data(self, count: int, paths: OnPaths, imitation: Evidence, sharpness: float) -> Updates:
         learner, weights, returns = self._learner, self._weights, self._returns
         chances = None if weights is None else (1 - ANY_ROW) * weights + ANY_ROW / len(weights)
@@ -254,7 +260,8 @@ class Improvement:
             spread = max(2 * float(returns.std()), 0.25 * abs(expected))
             rough = evidence._replace(gain=expected - evidence.logged, half_width=spread, held_out=[])
             reason = "no model follows this system through the log's episodes, so the figures come from those alone"
-            self._verdict = rough.verdict("near the data", f"{reason}; only a trial can tell how good it is")
+            advice = "only a trial can tell how good it is" if sharpness else ONLY_A_CLONE
+            self._verdict = rough.verdict("near the data", f"{reason}; {advice}")
 
     def _clone_falls_short(self) -> bool:
         if self._by_heart or self._is_rough:

@@ -222,9 +222,18 @@ def test_with_no_model_it_keeps_what_only_the_worse_episodes_show(monkeypatch):
     assert agent.act(np.array([[3.3], [0.5]]), True)[:, 0] == pytest.approx([-1.0, 0.25], abs=0.25)
 
 
+def test_with_no_model_a_log_in_which_nothing_goes_wrong_is_only_imitated(monkeypatch):
+    monkeypatch.setattr("ctrl_agents.control.verdict.MOST_OUTSIDE", -1.0)
+    states = np.linspace(-1.5, 1.5, 12)[:, None]
+    agent = PhiBEQ(plant(), **QUICK).fit(weak(plant()), 1000)
+    assert -np.polyfit(states[:, 0], agent.act(states, True)[:, 0], 1)[0] == pytest.approx(0.3, abs=0.04)
+    assert "only imitates" in str(agent.check)
+
+
 def test_with_no_model_it_gains_among_the_logged_actions_and_less_with_more_caution(monkeypatch):
     monkeypatch.setattr("ctrl_agents.control.verdict.MOST_OUTSIDE", -1.0)
     data, states = weak(plant()), np.linspace(-1.5, 1.5, 12)[:, None]
+    data = data.with_columns(terminated=data.next_obs[:, 0] == data.next_obs.max())
     agents = [PhiBEQ(plant(), behavior_cloning=w, force=True, **QUICK).fit(data, 1000) for w in (1, 100)]
     bold, careful = (-np.polyfit(states[:, 0], agent.act(states, True)[:, 0], 1)[0] for agent in agents)
     assert careful == pytest.approx(0.3, abs=0.04) and careful + 0.04 < bold < 0.3 + 0.2  # the logged gain and dither

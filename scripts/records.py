@@ -21,7 +21,7 @@ FOLDER, VERSION = ROOT / "docs" / "results", 1
 TABLE = re.compile(r"(<!-- (\w+\.\w+) -->\n).*?(<!-- end -->)", re.S)
 # Folders and modules that no figure depends on, those that only online learning runs, and those that only logs do.
 ASIDE = {"cli", "export", "migrations", "persistence", "storage"}
-ONLINE = {"horizon", "scout", "episodic", "soft", "trials", "novelty", "soap"}
+ONLINE = {"horizon", "scout", "episodic", "soft", "novelty", "soap"}
 OF_LOGS = {"logs", "control", "valuation", "cautious", "improving", "imagined", "on_paths", "controllers"}
 OF_LOGS |= {"coarse_log", "ensemble", "outcomes", "rerun", "stack"}
 # What a script, or one part of it, has no use for.

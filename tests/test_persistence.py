@@ -192,6 +192,19 @@ def test_a_version_six_soft_actor_acts_as_it_did_and_goes_on():
     assert agent.num_updates < agent.learn(300).num_updates
 
 
+@pytest.mark.filterwarnings("ignore::ctrl_agents.DataWarning")
+def test_a_version_eight_soft_actor_keeps_its_proven_policy_until_it_learns(tmp_path):
+    expected = json.loads((THIRD.with_name("v8") / "proven.json").read_text())
+    load(THIRD.with_name("v8") / "proven.safetensors").save(tmp_path / "again")
+    agent, obs = load(tmp_path / "again"), np.array(expected["obs"])
+    np.testing.assert_allclose(agent.act(obs, True), expected["action"], atol=1e-4)
+    np.testing.assert_allclose(agent.policy(torch.tensor(obs).float()).detach(), expected["action"], atol=1e-4)
+    np.testing.assert_allclose(agent.value(obs), expected["value"], rtol=1e-4)
+    states = np.linspace(-0.5, 0.5, 201)[:, None]
+    agent.fit(Transitions(states[:-1], np.full((200, 1), 0.025), np.ones(200), states[1:], 0.05), 20)
+    assert np.abs(agent.act(obs, True) - expected["action"]).max() > 1e-2
+
+
 def test_a_version_seven_soft_actor_keeps_its_wide_critic(tmp_path):
     expected = json.loads((THIRD.with_name("v7") / "wide.json").read_text())
     load(THIRD.with_name("v7") / "wide.safetensors").save(tmp_path / "again")

@@ -74,13 +74,6 @@ def _agent_to_6(state: State) -> None:
             actor["slow"] = actor["steady"]
 
 
-def _agent_to_7(state: State) -> None:
-    """A soft actor held no trials."""
-    for part in filter(None, (state, state["scout"])):
-        if part["plan"] and part["plan"].get("soft_actor"):
-            part["trainer"]["learner"]["trials"] = {"versions": [None, None], "rest": 0, "peak": -np.inf, "rose_at": 0}
-
-
 def _agent_to_8(state: State) -> None:
     """A soft actor without twins had a critic of twice the width."""
     for part in filter(None, (state, state["scout"])):
@@ -88,11 +81,27 @@ def _agent_to_8(state: State) -> None:
             hyper["critic_widening"] = 2
 
 
+def _agent_to_9(state: State) -> None:
+    """In versions 7 and 8, a soft actor acted by a copy that had done well in an episode, if that was recent."""
+    for part in filter(None, (state, state["scout"])):
+        if part["plan"] and part["plan"].get("soft_actor"):
+            learner = part["trainer"]["learner"]
+            updates = learner["models"]["critic"]["steps"]
+            proven = learner.pop("trials")["versions"][0] if "trials" in learner else None
+            learner["stored"] = proven["tensors"] if proven and updates - proven["updates"] <= updates / 8 else None
+
+
 # For each format, the step from each version to the next. One that only gained optional keys needs none.
 STEPS: dict[str, dict[int, Callable[[State], None]]] = {
-    "agent": dict(
-        enumerate([_agent_to_2, _agent_to_3, _agent_to_4, _agent_to_5, _agent_to_6, _agent_to_7, _agent_to_8], 1)
-    )
+    "agent": {
+        1: _agent_to_2,
+        2: _agent_to_3,
+        3: _agent_to_4,
+        4: _agent_to_5,
+        5: _agent_to_6,
+        7: _agent_to_8,
+        8: _agent_to_9,
+    }
 }
 
 

@@ -22,7 +22,7 @@ from ctrl_envs.checks import Array
 
 FilePath = str | os.PathLike[str]
 KEY = "ctrl_agents"
-VERSIONS = {"agent": 8, "transitions": 3, "result": 1, "score": 1, "controller": 2}
+VERSIONS = {"agent": 9, "transitions": 3, "result": 1, "score": 1, "controller": 2}
 
 
 def write_atomically(path: FilePath, content: bytes) -> None:

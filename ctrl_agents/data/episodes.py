@@ -29,7 +29,6 @@ class Episodes:
         self.longest_truncated = 0  # in steps
         self.count = 0  # of those that have ended
         self.has_terminated = False
-        self.last_of_first_copy = 0.0, 0  # its return and length; good for the step in which it ended
         self._moments: dict[int, float] = {}  # the sum of each reward times its step's number
         self._recent: deque[tuple[float, int, float]] = deque(maxlen=RECENT)
 
@@ -42,8 +41,6 @@ class Episodes:
             self.has_terminated |= bool(terminated)
             self.count += 1
             self._finished.append(self._running.pop(copy))
-            if copy == 0:
-                self.last_of_first_copy = self._finished[-1]
         if truncated:
             self.longest_truncated = max(self.longest_truncated, length + 1)
 
@@ -51,10 +48,6 @@ class Episodes:
         """Forget the episodes under way."""
         self._running.clear()
         self._moments.clear()
-
-    @property
-    def usual_return(self) -> float:
-        return float(np.median([total for total, *_ in self._recent]))
 
     def course(self, dt: float, step_limit: float | None) -> Course | None:
         if len(self._recent) < FEWEST:

@@ -104,13 +104,6 @@ class Learner:
         """The actions that standard normal `noise` stands for, under the learner's own random policy."""
         raise NotImplementedError
 
-    def trial_rows(self, obs: Array) -> Array | None:
-        """The actions of a policy that is on trial in the env's first copy, if one is. `obs` is not yet scaled."""
-        return None
-
-    def episode_ended(self, score: float, steps: int, usual: float) -> None:
-        """In the env's first copy, with its return and length. `usual` is the median return of the recent ones."""
-
     def policy_module(self) -> nn.Module:
         """A copy of `greedy` that holds its own weights."""
         raise NotImplementedError

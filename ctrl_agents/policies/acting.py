@@ -100,8 +100,6 @@ class Acting:
                 action = self._scouted(explorer, inputs, scout)
             elif learner:
                 action = self._explore(explorer, inputs, allowed, learner.hyper.stride)
-                if (tried := learner.trial_rows(inputs[:1])) is not None:
-                    action = np.concatenate([learner.hyper.scaling.user_action(tried), action[1:]])
             else:
                 action = explorer.wander(len(rows))
         action = self._within_limits(action, self._state, allowed, self._playing)

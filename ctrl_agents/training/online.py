@@ -73,8 +73,6 @@ class OnlineLearning:
     def observed(self, step: Step) -> None:
         if self.watch:
             self.watch.add(step)
-        if step.ended[0] and (learner := self._progress.learner) and not self._progress.scout:
-            learner.episode_ended(*self._episodes.last_of_first_copy, self._episodes.usual_return)
 
     def inputs(self) -> Transitions:
         """The buffer as the learner takes it."""

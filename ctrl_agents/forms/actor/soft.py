@@ -18,8 +18,6 @@ from torch import Tensor, nn
 from torch.nn.functional import huber_loss
 
 from ctrl_agents.analysis.hyperparameters import LONGEST_STRIDE
-from ctrl_agents.data.transitions import Transitions
-from ctrl_agents.forms.actor.trials import Trials
 from ctrl_agents.heads.mlp import FastMLP
 from ctrl_agents.heads.network import Network, overwrite
 from ctrl_agents.heads.readouts import Squash, Standardise
@@ -63,7 +61,8 @@ class SoftActorCritic(NetworkLearner):
         self._per_radius = (1 / self._squash.radius).nan_to_num(posinf=0.0)
         self._standardise = Standardise(self.states, self.units.like)
         self.actor = self.add_model("actor", self.states, 2 * m)
-        self._trials = Trials(self._standardise, self.actor)
+        # A file may hold a greedy policy apart from the average of the weights. That one acts until the next update.
+        self._stored: tuple[Standardise, Network] | None = None
         # Where episodes can end, V is nearly flat and an upward bias would decide the policy, so there are twins.
         names = ("critic", "twin") if self.hyper.twin_q else ("critic",)
         outputs, widening = self.hyper.critic_outputs, self.hyper.critic_widening
@@ -81,22 +80,17 @@ class SoftActorCritic(NetworkLearner):
     def _updates(self) -> int:
         return self.critics[0].optimiser.steps
 
+    @property
+    def _greedy_parts(self) -> tuple[Standardise, Network]:
+        return self._stored or (self._standardise, self.actor.average)
+
     def greedy(self, obs: Tensor) -> Tensor:
-        version = self._trials.chosen(self._updates)
-        return self._squash(version.actor(version.inputs(obs)))
+        inputs, actor = self._greedy_parts
+        return self._squash(actor(inputs(obs)))
 
     def greedy_rows(self, obs: Array) -> Array:
-        return self._squash.of_array(self._trials.chosen(self._updates).of_array(obs))
-
-    def trial_rows(self, obs: Array) -> Array | None:
-        if not (candidate := self._trials.candidate) or self.options.exploration == 0:
-            return None
-        return self._squash.of_array(candidate.of_array(self.inputs(obs)))
-
-    def episode_ended(self, score: float, steps: int, usual: float) -> None:
-        """Under limits there are no trials, since a higher return need not be better."""
-        if self.hyper.twin_q and not self.hyper.prices and self.options.exploration != 0:
-            self._trials.episode_ended(score, steps, usual, self._updates)
+        inputs, actor = self._greedy_parts
+        return self._squash.of_array(actor.of_array(inputs.of_array(obs)))
 
     def sample_rows(self, obs: Array, noise: Array) -> Array:
         out = self.actor.target.of_array(self._standardise.of_array(obs))
@@ -104,9 +98,10 @@ class SoftActorCritic(NetworkLearner):
         return self._squash.of_array(out[:, : self._m] + spread * noise)
 
     def policy_module(self) -> nn.Module:
-        version = self._trials.chosen(self._updates)
-        actor = copy.deepcopy(version.actor.module).requires_grad_()
-        return nn.Sequential(version.inputs.copy(), actor, Squash(*self._finite_bounds()))
+        inputs, actor = self._greedy_parts
+        return nn.Sequential(
+            inputs.copy(), copy.deepcopy(actor.module).requires_grad_(), Squash(*self._finite_bounds())
+        )
 
     def q(self, obs: Tensor, action: Tensor) -> Tensor:
         inputs = self._critic_inputs(self._standardise(obs), action)
@@ -190,14 +185,10 @@ class SoftActorCritic(NetworkLearner):
 
     def update_targets(self, target_rate: float, averaging: float) -> None:
         """No target reads the actor's `target`, so that is the copy which explores."""
+        self._stored = None
         for critic in self.critics:
             critic.update_targets(self.options.target_rate or target_rate, averaging)
         self.actor.update_targets(max(averaging, 1 / EXPLORING_UPDATES), averaging)
-
-    def analyse(self, data: Transitions, rng: np.random.Generator, *, steps: int | None) -> None:
-        super().analyse(data, rng, steps=steps)
-        if steps is not None:  # a fit's result must show
-            self._trials.clear()
 
     def _rescale(self, obs: Array) -> None:
         """Running statistics of the buffer. They move in small steps, so that the networks can keep up."""
@@ -209,15 +200,22 @@ class SoftActorCritic(NetworkLearner):
 
     def state(self, *, replay: bool) -> dict[str, Any]:
         own = {"log_weight": self._log_weight, "inputs": list(self._standardise.buffers())}
-        own["trials"] = self._trials.state()
+        own["stored"] = self._stored and _tensors(*self._stored)
         return {**super().state(replay=replay), **own}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self._log_weight = state["log_weight"]
-        self._trials.restore(state["trials"])
+        if state["stored"]:
+            self._stored = self._standardise.copy(), self.actor.online.frozen_copy()
+            for tensor, saved in zip(_tensors(*self._stored), state["stored"], strict=True):
+                overwrite(tensor, saved)
         for tensor, saved in zip(self._standardise.buffers(), state["inputs"], strict=True):
             overwrite(tensor, saved)
+
+
+def _tensors(inputs: Standardise, actor: Network) -> list[Tensor]:
+    return [actor.flat, *actor.buffers, *inputs.buffers()]
 
 
 class FastSoftActorCritic(SoftActorCritic):

@@ -182,6 +182,11 @@ def systems() -> None:
     ratios({**cases, "Reactor, logged ten times as fast": partial(one_system, "Reactor", finer=10)})
 
 
+def unseen() -> None:
+    """the same, on a system that had no part in the defaults"""
+    ratios({"Fermenter": partial(one_system, "Fermenter")})
+
+
 def noise() -> None:
     """the same, with 2% sensor noise"""
     ratios({f"{name}, 2% sensor noise": partial(one_system, name, noise=0.02) for name in SHARED_SYSTEMS})
@@ -293,4 +298,4 @@ if __name__ == "__main__":
     own = [glucose, robots, switches]
     if not SHARED.exists():
         print(f"{SHARED} is absent, so only these parts can run: {', '.join(part.__name__ for part in own)}")
-    run_parts(__doc__, *own, *([systems, noise, dmsd, harm, beside_others, size] if SHARED.exists() else []))
+    run_parts(__doc__, *own, *([systems, unseen, noise, dmsd, harm, beside_others, size] if SHARED.exists() else []))

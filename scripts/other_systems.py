@@ -1,4 +1,4 @@
-"""Running systems that had no part in choosing the defaults. Each steps a batch, and has a controller of its own."""
+"""More running systems. Each steps a batch, and has a controller of its own."""
 
 from typing import Any
 
@@ -66,3 +66,32 @@ class StuckValve(Heater):
 
     def heat(self, u: Array) -> Array:
         return np.full(len(u), 37.0)
+
+
+class Fermenter:
+    """A culture that its own feed inhibits, under a P law on the dilution rate. Observed: biomass, sugar, its aim.
+
+    The feed's strength wanders, and no sensor shows it. Time is in hours.
+    """
+
+    dt, steps, low, high = 0.05, 200, np.array([0.0]), np.array([0.8])
+
+    def start(self, n: int, rng: np.random.Generator) -> Array:
+        return rng.uniform([1.2, 0.1, 0.1, 3.7], [1.6, 0.6, 0.5, 4.3], (n, 4))
+
+    def step(self, x: Array, u: Array, k: int, rng: np.random.Generator) -> Array:
+        (cells, sugar, aim, feed), h = x.T, self.dt / 5
+        for _ in range(5):
+            growth = 0.53 * sugar / (0.12 + sugar + 0.45 * sugar**2) * cells
+            cells, sugar = cells + h * (growth - u[:, 0] * cells), sugar + h * (u[:, 0] * (feed - sugar) - growth / 0.4)
+        aim = np.where(rng.random(len(x)) < self.dt / 3, rng.uniform(0.1, 0.5, len(x)), aim)
+        return np.c_[cells, sugar, aim, feed + self.dt * (4 - feed) / 4 + 0.15 * self.dt**0.5 * rng.normal(size=len(x))]
+
+    def observe(self, x: Array, rng: np.random.Generator) -> Array:
+        return x[:, :3] + np.outer(rng.normal(size=len(x)), [0.005, 0.002, 0])
+
+    def reward(self, x: Array, u: Array) -> Array:
+        return -np.abs(x[:, 1] - x[:, 2]) - 0.1 * (u[:, 0] - 0.3) ** 2
+
+    def controller(self, obs: Array, memory: Any) -> tuple[Array, Any]:
+        return 0.33 + 0.5 * (obs[:, 2:] - obs[:, 1:2]), None

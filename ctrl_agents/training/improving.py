@@ -8,15 +8,18 @@ from the logged rows alone, and imitates those most that turned out best, provid
 import warnings
 from collections.abc import Callable, Generator, Sequence
 from functools import cached_property, partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from ctrl_agents.analysis.endings import warn_if_ending_pays
 from ctrl_agents.control.verdict import TOLERANCE, Evidence, Verdict
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.dynamics.coarse_log import CoarseLog
 from ctrl_agents.errors import DataWarning, UnsafeControllerError
+from ctrl_agents.forms.cautious.dither import Dither, with_earlier_rows
 from ctrl_agents.forms.cautious.learner import CautiousLearner
 from ctrl_agents.forms.cautious.rules import FREE_STAGES, HIDDEN_STAGES, NEAR_STAGE, Cautious, Stage, within_reach
 from ctrl_agents.maths.regression import polynomial_residuals
@@ -50,6 +53,8 @@ LEAST_SHARE = 0.2  # of a log whose controller changed, as an effective number o
 MORE_DATA = "a log with more episodes, or with dither of about 5% of the action's range, would help"
 ONLY_A_CLONE = "it only imitates, since no episode shows what going too far costs: learn() can try, where that is safe"
 Updates = Generator[None, None, None]
+Wanted = Callable[[Batch], Tensor]  # the actions to imitate
+AS_LOGGED: Wanted = itemgetter("action")
 
 
 class Improvement:
@@ -104,10 +109,10 @@ class Improvement:
             for k, columns in enumerate(zip(*drawn, strict=True)):
                 yield dict(zip(table, columns, strict=True)), 1 - (done + k) / count
 
-    def _clone(self, count: int, weights: Array | None = None) -> Updates:
+    def _clone(self, table: Batch, count: int, weights: Array | None, wanted: Wanted = AS_LOGGED) -> Updates:
         learner = self._learner
-        for batch, left in self._logged(self._table, count, weights):
-            self._take(partial(learner.imitate, batch["obs"], batch["action"], 3 * left * learner.learning_rate))
+        for batch, left in self._logged(table, count, weights):
+            self._take(partial(learner.imitate, batch["obs"], wanted(batch), 3 * left * learner.learning_rate))
             yield
 
     def _chances(self, among: Array) -> Array:
@@ -122,7 +127,7 @@ class Improvement:
         """On a short log it would learn each episode by heart. So it goes back to where the held-out ones did best."""
         held_out = log.held_out[np.searchsorted(log.first, np.arange(len(self._data)), "right") - 1]
         unseen, best = self._drawn(held_out, 2048), (np.inf, self._learner.snapshot())
-        for done, _ in enumerate(self._clone(count, self._chances(~held_out)), 1):
+        for done, _ in enumerate(self._clone(self._table, count, self._chances(~held_out)), 1):
             if done % ROUND == 0 or done == count:
                 error = np.abs(self._missed(unseen)).mean()
                 if error < ABOUT_AS_GOOD * best[0]:
@@ -232,17 +237,20 @@ class Improvement:
     def _near_the_data(self, count: int, paths: OnPaths, imitation: Evidence, sharpness: float) -> Updates:
         learner, weights, returns = self._learner, self._weights, self._returns
         chances = None if weights is None else (1 - ANY_ROW) * weights + ANY_ROW / len(weights)
-        yield from self._clone(cloning := count // 4, chances)
+        far, wanted = learner.target.lengthened(LOOK_AHEAD / self._hyper.beta), AS_LOGGED
+        table = self._trainer.table(self._inputs, np.arange(len(self._inputs)), far)
+        if weights is None and not learner.choices:  # where the controller changed, what a clone misses is no dither
+            table = with_earlier_rows(table, self._inputs, round(self._hyper.stride / self._hyper.scaling.dt))
+            wanted = Dither(learner.greedy).removed
+        yield from self._clone(table, cloning := count // 4, chances, wanted)
         clone = learner.snapshot()
 
         def update(batch: Batch, left: float) -> None:
             batch = batch | {"goal": learner.goal(batch)}
             learner.criticise(batch, learner.learning_rate * min(1, 0.2 + left))
             if left < FAVOURING:
-                learner.favour(batch, learner.learning_rate * left / FAVOURING, sharpness)
+                learner.favour(batch, wanted(batch), learner.learning_rate * left / FAVOURING, sharpness)
 
-        far = learner.target.lengthened(LOOK_AHEAD / self._hyper.beta)
-        table = self._trainer.table(self._inputs, np.arange(len(self._inputs)), far)
         for batch, left in self._logged(table, count - cloning, chances):
             self._take(partial(update, batch, left))
             yield

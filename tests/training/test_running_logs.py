@@ -230,6 +230,20 @@ def test_with_no_model_a_log_in_which_nothing_goes_wrong_is_only_imitated(monkey
     assert "only imitates" in str(agent.check)
 
 
+@pytest.mark.parametrize(("lasts", "gain"), [(0.8, 1.0), (0.6, 2.0)])
+def test_with_no_model_dither_that_lasts_does_not_weaken_the_clone(monkeypatch, lasts, gain):
+    monkeypatch.setattr("ctrl_agents.control.verdict.MOST_OUTSIDE", -1.0)
+    rng, states, actions, dither = np.random.default_rng(0), [np.zeros(100)], [], 0.0
+    for _ in range(50):
+        dither = lasts * dither + 0.2 * rng.standard_normal(100)
+        actions.append(dither - gain * states[-1])
+        states.append(states[-1] + 0.1 * actions[-1] + 0.03 * rng.standard_normal(100))
+    obs, action, after = (np.transpose(each).reshape(-1, 1) for each in (states[:-1], actions, states[1:]))
+    assert -np.polyfit(obs[:, 0], action[:, 0], 1)[0] < 0.65 * gain  # least squares
+    agent = PhiBEQ(plant(), force=True, **QUICK).fit(Transitions(obs, action, cost(obs, action), after, 0.1), 2000)
+    assert -np.polyfit(obs[:, 0], agent.act(obs, True)[:, 0], 1)[0] == pytest.approx(gain, rel=0.15)
+
+
 def test_with_no_model_it_gains_among_the_logged_actions_and_less_with_more_caution(monkeypatch):
     monkeypatch.setattr("ctrl_agents.control.verdict.MOST_OUTSIDE", -1.0)
     data, states = weak(plant()), np.linspace(-1.5, 1.5, 12)[:, None]

@@ -89,7 +89,7 @@ class CautiousLearner(NetworkLearner):
             gradient = self._squash(out) - action + 0.1 * SATURATION * out
         self.actor.descend(tape, weights * gradient, learning_rate)
 
-    def favour(self, batch: Batch, learning_rate: float, sharpness: float) -> None:
+    def favour(self, batch: Batch, action: Tensor, learning_rate: float, sharpness: float) -> None:
         """Every other call, imitate the rows, the more so the better they turned out than expected (Peng et al.).
 
         That gives a mean of logged actions, however wrong Q's slope in the action is.
@@ -99,7 +99,7 @@ class CautiousLearner(NetworkLearner):
         advantage = (self.goal(batch) - self.next_value(batch["obs"])).detach()
         advantage = advantage - advantage.median()
         weights = (sharpness * advantage / (advantage.abs().median() + 1e-12)).clamp(*LOG_WEIGHTS).exp()
-        self.imitate(batch["obs"], batch["action"], learning_rate, (weights / weights.mean())[:, None])
+        self.imitate(batch["obs"], action, learning_rate, (weights / weights.mean())[:, None])
 
     def criticise(self, batch: Batch, learning_rate: float, *, twins: bool = False) -> None:
         """With `twins`, the batch's second half met the same noise as its first, which cancels in their difference."""

@@ -19,7 +19,7 @@ from ctrl_envs.checks import Array
 MOST_PIECES, SHOWN, POINTS = 100, 3, 300
 MOST_OUTSIDE = 0.3  # of the time; beyond it the model's word is not taken
 MODEL_ERROR = 0.2  # of the change in return, and the share outside on top: what all members may get wrong alike
-PARTED = 0.25  # standard deviations between the members' paths from one start, beyond which none is believed
+PARTED = 0.5  # standard deviations between the members' paths from one start, beyond which none is believed
 # What is lost on situations that no episode shows: this share of the return over the number of episodes, or of the
 # doubt in the logged return itself, which is large where a few episodes differ much.
 NEW_EPISODES = 0.3

@@ -10,7 +10,7 @@ from ctrl_agents.heads.stack import Stack, Training
 from ctrl_agents.memory.filter_bank import FilterBank
 from ctrl_envs.checks import Array
 
-MEMBERS, WIDTH, STEPS, RATE, SPARSITY = 8, 64, 2000, 1e-2, 1e-4
+MEMBERS, WIDTH, STEPS, RATE, SPARSITY = 8, 64, 2000, 1e-2, 1e-3
 TEACHERS, JUDGES = slice(MEMBERS // 2), slice(MEMBERS // 2, None)  # the policy learns from the first alone
 OUTLIER = 1.0  # in units of what an affine fit leaves; beyond it an error counts by its size, not its square
 UNSEEN = 1e-4  # the variance of a mix of standardised inputs that the log does not vary

@@ -178,13 +178,13 @@ def ratios(cases: dict[str, Any]) -> None:
 
 def systems() -> None:
     """50 episodes with 5% dither"""
-    cases = {name: partial(one_system, name) for name in (*SHARED_SYSTEMS, "Crane", "Heater")}
+    cases = {name: partial(one_system, name) for name in (*SHARED_SYSTEMS, "Crane", "Heater", "Fermenter")}
     ratios({**cases, "Reactor, logged ten times as fast": partial(one_system, "Reactor", finer=10)})
 
 
 def unseen() -> None:
-    """the same, on a system that had no part in the defaults"""
-    ratios({"Fermenter": partial(one_system, "Fermenter")})
+    """the same, on systems that had no part in the defaults"""
+    ratios({name: partial(one_system, name) for name in ("Neutraliser", "Ship", "Mixer")})
 
 
 def noise() -> None:

@@ -18,6 +18,8 @@ NARROW = 0.4  # of the variance of uniformly random actions
 FEEDBACK = 0.04  # the share of an action's changes that the state explains
 CHANCE = 1e-3  # that random actions are taken for feedback
 SELDOM = 0.1  # of the steps
+EXACT = 0.03  # a law whose error is this share of the actions' spread leaves nothing that could show their effect
+LAGS = 2  # as many as a PID has
 
 
 def is_narrow(data: Transitions, space: ActionSpace) -> bool:
@@ -64,6 +66,24 @@ def _unexplained(inputs: Array, targets: Array) -> Array:
         freedom = max(1 - inputs.shape[1] / len(inputs), 1e-9)
         return polynomial_residuals(inputs, targets, 1).var(axis=0) / freedom
     return FlexibleFit(inputs, targets, np.arange(len(inputs)) * BLOCKS // len(inputs)).errors.min(axis=0)
+
+
+def follows_a_law(data: Transitions, steps: float) -> bool:
+    """Whether some Box action is a linear function of the last few rows, with nothing new in so many `steps`.
+
+    Rows at the action's limits are left out, since no linear law holds there.
+    """
+    path = np.array(list(data.links.path(spread_rows(len(data), 4 * SAMPLE), 1 + LAGS)))
+    path = path[:, path[-1] >= 0]
+    obs, actions = data.obs[path].astype(float), data.action.reshape(len(data), -1)[path].astype(float)
+    known = np.hstack([*obs, *actions[:-1]])
+    for action in actions.transpose(2, 0, 1) if len(known) else ():
+        inside = ((action > action.min()) & (action < action.max())).all(axis=0)
+        if inside.sum() > max(2 * known.shape[1], SELDOM * len(known)):
+            left = polynomial_residuals(known[inside], action[-1, inside], 1)
+            if left.std() * np.sqrt(steps) < EXACT * action[-1, inside].std():
+                return True
+    return False
 
 
 def disturbances(data: Transitions) -> Array:

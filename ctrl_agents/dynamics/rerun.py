@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctrl_agents.analysis.running_log import EXACT, follows_a_law
 from ctrl_agents.analysis.scaling import Scaling
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.dynamics.coarse_log import CoarseLog
@@ -60,6 +61,9 @@ class Rerun:
         self.drift = EnsembleDrift(log, free, bank if remembers else None, training)
         if not remembers and self.drift.needs_memory(log, bank):
             self.drift = EnsembleDrift(log, free, bank, training)
+        # With the past among its inputs, a drift cannot tell the effect of a law of the past from that of its causes.
+        rows = float(np.median(steps.dt)) / scaling.dt
+        self.is_blind = bool(self.drift.bank and not scaling.choices and follows_a_law(data, rows))
         self._reward, self._ending = (
             reward_of(data, log, self.drift.states, scaling, training),
             ending_of(log, training),
@@ -105,6 +109,8 @@ class Rerun:
         step, obs, bank = paths.step, paths.states[:, : self._d], self.drift.bank
         dt, team = self.log.steps.intervals[step], JUDGES if paths.judging else TEACHERS
         change, doubt = self.drift.departure(paths.states, action, dt, step, team, paths.member)
+        if self.is_blind:
+            doubt = np.maximum(doubt, (np.abs(action - self.log.steps.action[step]) > EXACT).any(axis=1))
         moved = np.minimum(np.maximum(obs + self._moves[step] + change * dt[:, None], self._low), self._high)
         if (last := self.is_last[step]).any():
             moved[np.ix_(last, self._free)] = self.log.steps.obs[np.ix_(self._next[step[last]], self._free)]

@@ -15,6 +15,7 @@ import numpy as np
 from torch import Tensor
 
 from ctrl_agents.analysis.endings import warn_if_ending_pays
+from ctrl_agents.analysis.running_log import EXACT
 from ctrl_agents.control.verdict import TOLERANCE, Evidence, Verdict
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.dynamics.coarse_log import CoarseLog
@@ -44,7 +45,6 @@ LOOK_AHEAD = 1 / 50
 # With no model, the share of the draws that ignores how good an episode was. The best episodes never stall or stumble,
 # so only the others show the way back.
 ANY_ROW = 0.25
-EXACT = 0.03  # a clone whose error is this share of the actions' spread leaves nothing that could show their effect
 BY_HEART = 2  # a clone's error on held-out episodes, over that on the others
 UNAIDED_EPISODES = 20  # with no model to try it on, a clone of fewer will meet situations that none of them shows
 ROUGH = 1.1  # a clone's error, over that of a linear law
@@ -261,7 +261,7 @@ class Improvement:
         elif imitation.is_supported:
             learner.go_back_to(clone)
             self._verdict = self._of_imitation(paths.evidence(), self._scatter())
-        elif len(paths.rerun.log.starts) < UNAIDED_EPISODES or self._clone_falls_short():
+        elif len(paths.rerun.log.starts) < UNAIDED_EPISODES or paths.rerun.is_blind or self._clone_falls_short():
             self._verdict = evidence.verdict("worse", self._why_not_even_an_imitation())
         else:
             expected = evidence.logged if weights is None else float(weights @ returns)

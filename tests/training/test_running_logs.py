@@ -19,7 +19,7 @@ from ctrl_agents import (
     load,
     policy_value,
 )
-from ctrl_agents.analysis.running_log import disturbances, is_narrow
+from ctrl_agents.analysis.running_log import disturbances, follows_a_law, is_narrow
 from ctrl_agents.cli.report import write_report
 from ctrl_agents.training.on_paths import OnPaths
 from ctrl_envs import GlucoseEnv, NoisyFeedback, SDEEnv, Uniform
@@ -199,6 +199,37 @@ def test_the_patient_rests_on_the_basal_rate_and_answers_to_insulin_and_meals():
         assert usual[:70] == pytest.approx(130) and usual.max() > 160 and (day(1.5, patient) < usual + 1e-9).all()
     assert risk(np.array([70.0, 138.9, 280.0])) == pytest.approx([25, 0, 25], abs=4)
     assert GlucoseEnv().patient.basal() * 70 == pytest.approx(6.7, rel=0.1)  # mU/min, as Hovorka's means give
+
+
+def under_a_pid(dither=0.0, derivative=0.0, limit=2.0):
+    """A lag with a load that no sensor shows."""
+    rng, rows = np.random.default_rng(0), []
+    level, last, total, load = rng.uniform(-1, 1, 30), 0.0, 0.0, rng.standard_normal(30)
+    for _ in range(100):
+        total = np.clip(total - 0.05 * level, -limit, limit)
+        action = total - 0.3 * level - derivative * (level - last) + dither * rng.standard_normal(30)
+        action, last, load = action.clip(-limit, limit), level, 0.98 * load + 0.15 * rng.standard_normal(30)
+        level = level + 0.1 * (action + load - level)
+        rows.append((last, action, level))
+    obs, action, after = (each.T.reshape(-1, 1) for each in np.swapaxes(rows, 0, 1))
+    return Transitions(obs, action, cost(obs, action), after, 0.1)
+
+
+@pytest.mark.parametrize("law", [{}, {"derivative": 1.0}, {"limit": 1.0}])
+def test_a_pid_without_dither_is_seen_to_follow_a_law(law):
+    assert follows_a_law(under_a_pid(**law), 1) and not follows_a_law(under_a_pid(0.04, **law), 1)
+
+
+def test_steps_that_are_held_follow_no_law():
+    data = under_a_pid()
+    steps = np.repeat(np.random.default_rng(0).standard_normal((len(data) // 30, 1)), 30, axis=0)
+    assert not follows_a_law(data.with_columns(action=steps), 1)
+
+
+def test_a_hidden_load_under_a_pid_without_dither_shows_no_gain():
+    with pytest.raises(UnsafeControllerError, match="dither") as refusal:
+        PhiBEQ(plant(), **QUICK).fit(under_a_pid(), 1000)
+    assert refusal.value.check.outside > 0.8
 
 
 def test_with_no_model_a_clone_of_few_episodes_is_refused(monkeypatch):

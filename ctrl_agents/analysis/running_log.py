@@ -19,6 +19,7 @@ FEEDBACK = 0.04  # the share of an action's changes that the state explains
 CHANCE = 1e-3  # that random actions are taken for feedback
 SELDOM = 0.1  # of the steps
 EXACT = 0.03  # a law whose error is this share of the actions' spread leaves nothing that could show their effect
+FAINT = 0.1  # the same for a step of several rows, whose mean action also answers to the noise inside it
 LAGS = 2  # as many as a PID has
 
 
@@ -68,8 +69,8 @@ def _unexplained(inputs: Array, targets: Array) -> Array:
     return FlexibleFit(inputs, targets, np.arange(len(inputs)) * BLOCKS // len(inputs)).errors.min(axis=0)
 
 
-def follows_a_law(data: Transitions, steps: float) -> bool:
-    """Whether some Box action is a linear function of the last few rows, with nothing new in so many `steps`.
+def follows_a_law(data: Transitions, rows: int) -> bool:
+    """Whether some Box action is a linear law of the last few rows, with little new in a step of so many `rows`.
 
     Rows at the action's limits are left out, since no linear law holds there.
     """
@@ -81,7 +82,7 @@ def follows_a_law(data: Transitions, steps: float) -> bool:
         inside = ((action > action.min()) & (action < action.max())).all(axis=0)
         if inside.sum() > max(2 * known.shape[1], SELDOM * len(known)):
             left = polynomial_residuals(known[inside], action[-1, inside], 1)
-            if left.std() * np.sqrt(steps) < EXACT * action[-1, inside].std():
+            if left.std() * np.sqrt(rows) < (FAINT if rows > 1 else EXACT) * action[-1, inside].std():
                 return True
     return False
 

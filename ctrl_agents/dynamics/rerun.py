@@ -62,7 +62,7 @@ class Rerun:
         if not remembers and self.drift.needs_memory(log, bank):
             self.drift = EnsembleDrift(log, free, bank, training)
         # With the past among its inputs, a drift cannot tell the effect of a law of the past from that of its causes.
-        rows = float(np.median(steps.dt)) / scaling.dt
+        rows = max(1, round(float(np.median(steps.dt)) / scaling.dt))
         self.is_blind = bool(self.drift.bank and not scaling.choices and follows_a_law(data, rows))
         self._reward, self._ending = (
             reward_of(data, log, self.drift.states, scaling, training),

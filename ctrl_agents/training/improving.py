@@ -222,7 +222,7 @@ class Improvement:
             return same.verdict("imitation", f"{reason}: log again with dither of about 5% of its range")
         if evidence.shows_gain:  # it leaves the dither out
             return evidence.verdict("imitation")
-        if evidence.rules_out_harm:
+        if evidence.rules_out_harm and not self._lacks_a_memory():  # a model is least sure of an action's slow effect
             return evidence.verdict("imitation", f"no gain over it can be shown: {MORE_DATA}")
         return evidence.verdict("worse", self._why_not_even_an_imitation())
 
@@ -272,12 +272,12 @@ class Improvement:
             self._verdict = rough.verdict("near the data", f"{reason}; {advice}")
 
     def _clone_falls_short(self) -> bool:
-        if self._by_heart or self._is_rough:
-            return True
-        return self._weights is None and not self._hyper.filters and self._controller_remembers()
+        return self._by_heart or self._is_rough or self._lacks_a_memory()
 
-    def _controller_remembers(self) -> bool:
+    def _lacks_a_memory(self) -> bool:
         """Whether what the clone misses lasts for long, as an integral term does and a robot's own noise does not."""
+        if self._weights is not None or self._hyper.filters:
+            return False
         data, scaling = self._inputs[:20_000], self._hyper.scaling
         chosen = self._learner.greedy_rows(self._learner.inputs(data.obs))
         missed = scaling.action_inputs(chosen) - scaling.action_inputs(scaling.action(data.action))

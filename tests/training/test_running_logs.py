@@ -220,6 +220,10 @@ def test_a_pid_without_dither_is_seen_to_follow_a_law(law):
     assert follows_a_law(under_a_pid(**law), 1) and not follows_a_law(under_a_pid(0.04, **law), 1)
 
 
+def test_faint_dither_is_too_little_for_a_step_of_several_rows():
+    assert follows_a_law(under_a_pid(0.03), 2) and not follows_a_law(under_a_pid(0.2), 2)
+
+
 def test_steps_that_are_held_follow_no_law():
     data = under_a_pid()
     steps = np.repeat(np.random.default_rng(0).standard_normal((len(data) // 30, 1)), 30, axis=0)

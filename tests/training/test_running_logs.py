@@ -57,7 +57,8 @@ def test_it_improves_and_its_verdict_holds_on_the_true_system(improved):
     check, true = improved[0].check, evaluate(improved[0], plant()).mean
     assert improved[0].settings["form"] == "cautious" and check.passed and true > 0.5 * check.logged_return
     assert check.interval[0] < true < check.interval[1] and "passed its check" in str(check)
-    assert np.ptp(improved[0].predict(np.ones((50, 1)))[0]) == 0  # it does not explore
+    obs = np.ones((50, 1))  # it does not explore
+    np.testing.assert_array_equal(improved[0].predict(obs)[0], improved[0].predict(obs, deterministic=True)[0])
 
 
 def test_its_file_keeps_the_verdict_and_learning_goes_on_without_a_collapse(improved, tmp_path):

@@ -12,6 +12,11 @@ ROUNDING = 1e-5  # of the reward's size
 ROWS_PER_TERM = 4
 
 
+def is_sparse(rates: Array) -> bool:
+    """Whether the reward lies at its lowest in most rows, but not in all."""
+    return bool(np.median(rates) - rates.min() < ROUNDING * np.ptp(rates))
+
+
 @dataclass
 class BlankReward:
     """A reward that the action alone explains: a constant, with perhaps a cost of effort."""

@@ -4,7 +4,7 @@ import warnings
 
 from gymnasium.spaces import Box
 
-from ctrl_agents.analysis.blank_reward import BlankReward
+from ctrl_agents.analysis.blank_reward import BlankReward, is_sparse
 from ctrl_agents.analysis.head_choice import is_clearly_linear_quadratic
 from ctrl_agents.analysis.running_log import is_narrow
 from ctrl_agents.core.options import shaping_q
@@ -50,9 +50,10 @@ def _needs_an_actor(data: Transitions, brief: Brief) -> bool:
     """Online, a Q that is quadratic in several actions is right only for a linear-quadratic problem.
 
     In one action it serves unless Q has a cliff: at a boundary where episodes terminate, or at the edge of a sparse
-    reward, which the first rows show as a blank one.
+    reward, which the first rows may show as a blank one.
     """
     if not (isinstance(brief.space, Box) and can_be_soft(data, brief)):
         return False
-    has_cliff = data.terminated.any() or BlankReward.of(data[:WARM_UP_STRIDES], is_discrete=False)
+    has_edge = is_sparse(data.reward_rate) or BlankReward.of(data[:WARM_UP_STRIDES], is_discrete=False)
+    has_cliff = data.terminated.any() or has_edge
     return bool(brief.space.low.size > 1 or has_cliff) and not is_clearly_linear_quadratic(data)

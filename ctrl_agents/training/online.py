@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ctrl_agents.analysis.blank_reward import BlankReward
+from ctrl_agents.analysis.blank_reward import BlankReward, is_sparse
 from ctrl_agents.analysis.endings import warn_if_ending_pays
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.analysis.scaling import SAMPLE
@@ -34,6 +34,7 @@ FOLLOWING, RECENT = 1000, 10  # the updates in which a policy follows a change o
 EARLY_UPDATES = 5000  # until then, little is lost by beginning again
 LEAST_RUN, STRIDES_PER_COPY = 4, 12  # each copy of a vector env must play so many steps, and so many strides
 LONGEST_WAIT = 5000  # rows, and at most an episode, for the state to move by more than its sensors' noise
+PEAK, OUTGROWN = 100, 1000  # a sparse reward's best, in its units: at most when they are chosen, and before they fail
 
 
 class OnlineLearning:
@@ -96,7 +97,8 @@ class OnlineLearning:
             return 0
         if progress.check:  # it holds for the controller as it was
             progress.adopt(Learned(trainer))
-        trainer = self._reconsidered(trainer)
+        if self._is_found_at_last(trainer, scout) if (scout := progress.scout) else self._has_ended_early(trainer):
+            trainer = self._begin_again(trainer)
         learner = trainer.learner
         if 0 <= schedule.hidden_state_test_at <= schedule.timesteps:
             self._test_for_hidden_state()
@@ -105,8 +107,10 @@ class OnlineLearning:
         due = schedule.updates_due(fresh_time, learner.options.update_interval or learner.hyper.update_interval)
         with progress.failing_on_divergence():
             for _ in range(due):
+                if trainer.needs_rows and self._has_outgrown(trainer.learner.hyper):
+                    trainer = self._begin_again(trainer)
                 if trainer.updates >= trainer.next_analysis:
-                    self._adapt_horizon(learner)
+                    self._adapt_horizon(trainer.learner)
                     self._adapt_prices(trainer)
                 trainer.online(self.inputs, self._buffer.places)
                 if (scout := progress.scout) and scout.spells.is_scouts:
@@ -157,19 +161,19 @@ class OnlineLearning:
 
     def _choose(self, data: Transitions) -> tuple[Builder, Hyperparameters]:
         builder, steps = self._builder.for_data(data, online=True), self._episode_steps
-        return builder, builder.choose(data, online=True, duration=steps and steps * float(np.mean(data.dt)))
+        hyper = builder.choose(data, online=True, duration=steps and steps * float(np.mean(data.dt)))
+        if is_sparse(data.reward_rate):  # its spread says how rare it has been, and not how large it is
+            hyper.scaling.rate_scale = max(hyper.scaling.rate_scale, float(np.ptp(data.reward_rate)) / PEAK)
+        return builder, hyper
 
     def _begin(self, builder: Builder, hyper: Hyperparameters, data: Transitions) -> Trainer:
         warn_if_ending_pays(data, hyper.beta)
         self._progress.schedule.awaits_ending = hyper.form != "linear" and not data.terminated.any()
         return builder.start(hyper, hyper.remembered(data))
 
-    def _reconsidered(self, trainer: Trainer) -> Trainer:
-        """Begin again on the whole buffer, if it shows what the warm-up missed while there is still little to lose."""
-        progress, scout = self._progress, self._progress.scout
-        if not (self._is_found_at_last(trainer, scout) if scout else self._has_ended_early(trainer)):
-            return trainer
-        data = self._buffer.view()
+    def _begin_again(self, trainer: Trainer) -> Trainer:
+        """On the whole buffer, which shows what the warm-up missed while there is still little to lose."""
+        progress, scout, data = self._progress, self._progress.scout, self._buffer.view()
         fresh = self._begin(*self._choose(data), data)
         fresh.updates = fresh.inherited = trainer.updates
         if scout and (fresh.learner.memory or trainer.learner.memory):  # its inputs are no longer the same
@@ -184,6 +188,12 @@ class OnlineLearning:
             scout.end_spell(self._buffer.view(), rows, episodes)
             self._progress.adopt(Learned(trainer, scout=scout if scout.is_needed else None))
         return scout.spells.has_found and not had_found
+
+    def _has_outgrown(self, hyper: Hyperparameters) -> bool:
+        """The first find may be the far tail of a narrow peak, and values in its units are then beyond a network."""
+        rates, scaling = self._buffer.view().reward_rate, hyper.scaling
+        may_begin = hyper.form != "linear" and not self._progress.schedule.offline_steps
+        return may_begin and rates.max() - scaling.rate_mean > OUTGROWN * scaling.rate_scale and is_sparse(rates)
 
     def _has_ended_early(self, trainer: Trainer) -> bool:
         """The more copies a vector env has, the more updates pass before their first episodes end."""

@@ -137,9 +137,14 @@ class Trainer:
         )
         return {name: column.index_select(0, index) for name, column in table.items()}
 
+    @property
+    def needs_rows(self) -> bool:
+        """Whether the next online update takes new ones from the buffer."""
+        return not self._pending
+
     def online(self, buffer: Callable[[], Transitions], places: Places) -> None:
         """Take one update on a buffer that is still growing."""
-        if not self._pending:
+        if self.needs_rows:
             self._renew_pool(buffer(), places)
             self._pending = self._split(self._draw(self._pool), self.learner.shared_goals)
         if self._pending[-1]["obs"].shape[0] > self._batch_size:

@@ -11,6 +11,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from ctrl_agents.analysis import time_scales
+from ctrl_agents.analysis.blank_reward import is_sparse
 from ctrl_agents.analysis.filters import filter_bank
 from ctrl_agents.analysis.hyperparameters import LONGEST_STRIDE, Hyperparameters
 from ctrl_agents.analysis.scaling import SAMPLE
@@ -76,7 +77,7 @@ class Actor(Form):
             form=self.name,
             soft_actor=True,
             first_beta=None if options.beta else beta,
-            critic_outputs=1 if brief.own_network else 1 + len(scaling.obs_mean),
+            critic_outputs=1 if brief.own_network or is_sparse(data.reward_rate) else 1 + len(scaling.obs_mean),
             windows=True,
             memory=memory,
         )

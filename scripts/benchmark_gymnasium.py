@@ -35,9 +35,14 @@ ENVS = {
     "HumanoidStandup-v5": (50_000, 1, ""),
 }
 SPARSE = {
-    "dm_control/ball_in_cup-catch-v0": 30_000,
-    "dm_control/cartpole-swingup_sparse-v0": 50_000,
-    "dm_control/pendulum-swingup-v0": 30_000,
+    "cartpole-balance_sparse": (20_000, 1),
+    "cartpole-swingup_sparse": (50_000, 3),
+    "point_mass-easy": (30_000, 1),
+    "reacher-hard": (50_000, 1),
+    "ball_in_cup-catch": (30_000, 1),
+    "pendulum-swingup": (30_000, 1),
+    "finger-turn_easy": (50_000, 1),
+    "acrobot-swingup_sparse": (50_000, 1),
 }
 
 
@@ -65,24 +70,27 @@ def cells(runs: list[dict[str, Any]]) -> list[str]:
     return [listed(column, ",.0f") for column in columns]
 
 
+def table(cases: dict[str, tuple[str, int, int, int]], published: dict[str, str] | None = None) -> None:
+    """A case is an env, its steps, the number of seeds, and the number of copies."""
+    columns = "Env", "Steps", "Return", "Best on the way", "Seconds", *(["Published"] if published else [])
+    heading(*columns, seeds=range(max(seeds for _, _, seeds, _ in cases.values())))
+    jobs = [(name, steps, seed, copies) for name, steps, seeds, copies in cases.values() for seed in range(seeds)]
+    found = iter(in_parallel(one_run, jobs))
+    for label, (_, steps, seeds, _) in cases.items():
+        row(
+            label, f"{steps:,}", *cells([next(found) for _ in range(seeds)]), *([published[label]] if published else [])
+        )
+
+
 def envs() -> None:
     """the final policy, beside published results that were tuned for each env; about two hours"""
-    heading("Env", "Steps", "Return", "Best on the way", "Seconds", "Published", seeds=range(3))
-    jobs = [(name, steps, seed) for name, (steps, seeds, _) in ENVS.items() for seed in range(seeds)]
-    found = iter(in_parallel(one_run, jobs))
-    for name, (steps, seeds, published) in ENVS.items():
-        row(name, f"{steps:,}", *cells([next(found) for _ in range(seeds)]), published)
-
-
-def single_runs(cases: dict[str, tuple[str, int, int, int]]) -> None:
-    heading("Env", "Steps", "Return", "Best on the way", "Seconds", seeds=[0])
-    for (label, job), run in zip(cases.items(), in_parallel(one_run, cases.values()), strict=True):
-        row(label, f"{job[1]:,}", *cells([run]))
+    cases = {name: (name, steps, seeds, 1) for name, (steps, seeds, _) in ENVS.items()}
+    table(cases, {name: published for name, (_, _, published) in ENVS.items()})
 
 
 def sparse() -> None:
     """dm_control tasks whose reward is sparse"""
-    single_runs({name: (name, steps, 0, 1) for name, steps in SPARSE.items()})
+    table({task: (f"dm_control/{task}-v0", steps, seeds, 1) for task, (steps, seeds) in SPARSE.items()})
 
 
 def variants() -> None:
@@ -90,9 +98,9 @@ def variants() -> None:
     cases = {}
     for name in ("MountainCar-v0", "LunarLander-v3"):
         steps = ENVS[name][0]
-        cases[f"{name} at a tenth of its Δt"] = f"{name}@10", 10 * steps, 0, 1
-        cases |= {f"{name}, {copies} copies": (name, steps, 0, copies) for copies in (8, 64)}
-    single_runs(cases)
+        cases[f"{name} at a tenth of its Δt"] = f"{name}@10", 10 * steps, 1, 1
+        cases |= {f"{name}, {copies} copies": (name, steps, 1, copies) for copies in (8, 64)}
+    table(cases)
 
 
 if __name__ == "__main__":

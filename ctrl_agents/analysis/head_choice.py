@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ctrl_agents.analysis.scaling import Scaling
 from ctrl_agents.analysis.time_scales import STRIDE, along_trajectories, noise_matters
 from ctrl_agents.data.trajectories import spread_rows, windows
 from ctrl_agents.data.transitions import Transitions
@@ -11,10 +12,18 @@ from ctrl_envs.checks import Array
 
 SAMPLE, BLOCKS, MAX_INPUTS = 6000, 20, 40
 TOLERANCE = 0.01  # of the variance that can be explained at all
+SMOOTH = 0.75  # of steps go the way of the one before; under diffusion or a sensor's noise, at most half do
 
 
 def reward_is_quadratic(data: Transitions) -> bool:
     return bool(data.source and data.source.set_points) or _fits(data, QUADRATIC, of_reward=True)
+
+
+def has_impacts(data: Transitions, scaling: Scaling) -> bool:
+    """Whether a reading that moves smoothly now and then jumps, as a speed does at an end stop."""
+    linked, step = np.flatnonzero(data.links.ahead), scaling.rows(data).step
+    is_smooth = (step[linked] * step[data.links.following(linked)] > 0).sum(axis=0) > SMOOTH * len(linked)
+    return bool(scaling.jumps(step * is_smooth, data.intervals).any())
 
 
 def drift_is_affine(data: Transitions) -> bool:

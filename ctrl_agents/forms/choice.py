@@ -5,8 +5,9 @@ import warnings
 from gymnasium.spaces import Box
 
 from ctrl_agents.analysis.blank_reward import BlankReward, is_sparse
-from ctrl_agents.analysis.head_choice import is_clearly_linear_quadratic
+from ctrl_agents.analysis.head_choice import has_impacts, is_clearly_linear_quadratic
 from ctrl_agents.analysis.running_log import is_narrow
+from ctrl_agents.analysis.scaling import Scaling
 from ctrl_agents.core.options import shaping_q
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DataWarning
@@ -49,11 +50,11 @@ def needs_caution(data: Transitions, brief: Brief) -> bool:
 def _needs_an_actor(data: Transitions, brief: Brief) -> bool:
     """Online, a Q that is quadratic in several actions is right only for a linear-quadratic problem.
 
-    In one action it serves unless Q has a cliff: at a boundary where episodes terminate, or at the edge of a sparse
-    reward, which the first rows may show as a blank one.
+    In one action it serves unless Q has a cliff: at a boundary where episodes terminate, at an impact, or at the
+    edge of a sparse reward, which the first rows may show as a blank one.
     """
     if not (isinstance(brief.space, Box) and can_be_soft(data, brief)):
         return False
     has_edge = is_sparse(data.reward_rate) or BlankReward.of(data[:WARM_UP_STRIDES], is_discrete=False)
-    has_cliff = data.terminated.any() or has_edge
+    has_cliff = data.terminated.any() or has_edge or has_impacts(data, Scaling.of(data, brief.space))
     return bool(brief.space.low.size > 1 or has_cliff) and not is_clearly_linear_quadratic(data)

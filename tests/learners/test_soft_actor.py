@@ -1,5 +1,6 @@
 """Several coupled actions online."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -142,3 +143,29 @@ def test_a_brief_lapse_reaches_exploring_play_and_hardly_the_greedy_policy():
     actor.online.flat.fill_(1.0)
     agent.learn(400)
     assert actor.target.flat.median() > 0.5 and actor.average.flat.median() < 0.15
+
+
+class Rail(gym.Env):
+    """A driven mass on a stiffening spring. At an end stop it bounces, and `noise` shakes it with heavy tails."""
+
+    observation_space, action_space = gym.spaces.Box(-np.inf, np.inf, (2,), np.float64), gym.spaces.Box(-1, 1, (1,))
+
+    def __init__(self, stop, noise):
+        self.stop, self.noise, self.dt = stop, noise, 0.02
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x, self.v = 0.0, 1.0
+        return np.array([self.x, self.v]), {}
+
+    def step(self, action):
+        self.v += self.dt * (action[0] - self.x**3) + self.noise * self.np_random.standard_t(2)
+        self.v = -self.v if self.x * np.sign(self.v) > self.stop else self.v
+        self.x += self.dt * self.v
+        return np.array([self.x, self.v]), np.cos(3 * self.x), False, False, {}
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("stop", "noise", "form"), [(0.5, 0, "actor"), (99, 0, "q_network"), (99, 0.05, "q_network")])
+def test_one_action_gets_the_actor_for_impacts_but_not_for_heavy_tails(stop, noise, form, seed):
+    assert PhiBEQ(Rail(stop, noise), seed=seed, hidden_sizes=[4], learning_starts=600).learn(601).form == form

@@ -64,8 +64,6 @@ class Actor(Form):
         beta = options.beta or 1 / horizon(data, max(natural, dt), duration / HORIZONS_PER_EPISODE)
         stride = stride_of(min(natural, LONGEST_WINDOW / beta), dt)
         slowest = duration / UPDATES_PER_EPISODE if brief.duration else quickest
-        # Predicting the state's change slows a critic whose Q is mostly the reward's own shape.
-        is_reward_alone = is_sparse(data.reward_rate) or beta * stride > LONGEST_STRIDE
         hyper = Hyperparameters(
             scaling=scaling,
             beta=beta,
@@ -79,7 +77,7 @@ class Actor(Form):
             form=self.name,
             soft_actor=True,
             first_beta=None if options.beta else beta,
-            critic_outputs=1 if brief.own_network or is_reward_alone else 1 + len(scaling.obs_mean),
+            critic_outputs=1 if brief.own_network or is_sparse(data.reward_rate) else 1 + len(scaling.obs_mean),
             windows=True,
             memory=memory,
         )

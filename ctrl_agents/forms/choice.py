@@ -48,13 +48,15 @@ def needs_caution(data: Transitions, brief: Brief) -> bool:
 
 
 def _needs_an_actor(data: Transitions, brief: Brief) -> bool:
-    """Online, a Q that is quadratic in several actions is right only for a linear-quadratic problem.
-
-    In one action it serves unless Q has a cliff: at a boundary where episodes terminate, at an impact, or at the
-    edge of a sparse reward, which the first rows may show as a blank one.
-    """
+    """Online, a Q that is quadratic in several actions is right only for a linear-quadratic problem."""
     if not (isinstance(brief.space, Box) and can_be_soft(data, brief)):
         return False
+    return (brief.space.low.size > 1 or _has_cliff(data, brief.space)) and not is_clearly_linear_quadratic(data)
+
+
+def _has_cliff(data: Transitions, space: Box) -> bool:
+    """In one action a quadratic serves, but not at a boundary where episodes terminate, at an impact, or at the edge
+    of a sparse reward, which the first rows may show as a blank one.
+    """
     has_edge = is_sparse(data.reward_rate) or BlankReward.of(data[:WARM_UP_STRIDES], is_discrete=False)
-    has_cliff = data.terminated.any() or has_edge or has_impacts(data, Scaling.of(data, brief.space))
-    return bool(brief.space.low.size > 1 or has_cliff) and not is_clearly_linear_quadratic(data)
+    return bool(data.terminated.any() or has_edge or has_impacts(data, Scaling.of(data, space)))

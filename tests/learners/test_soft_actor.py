@@ -43,6 +43,15 @@ def test_a_critic_learns_how_the_action_moves_the_state():
     assert np.corrcoef(change.numpy().ravel(), actions[:, ::-1].ravel())[0, 1] > 0.9
 
 
+@pytest.mark.parametrize(
+    ("frames", "widths", "outputs"), [(64, None, 129), (65, None, 1), (8, [8, 16], 17), (8, [16, 8], 1)]
+)
+def test_a_critic_predicts_no_more_states_than_its_last_layer_has_units(frames, widths, outputs):
+    env = gym.wrappers.FlattenObservation(gym.wrappers.FrameStackObservation(two_joints(), frames))
+    agent = PhiBEQ(env, seed=0, hidden_sizes=widths, learning_starts=300).learn(310)
+    assert agent._progress.learner.critics[0].online.layers[-1][0].shape[1] == outputs
+
+
 def test_the_prediction_pulls_as_hard_as_q_and_less_as_the_horizon_lengthens():
     learner = PhiBEQ(two_joints(), seed=0, hidden_sizes=[16], learning_starts=300).learn(320)._progress.learner
     critic = learner.critics[0]

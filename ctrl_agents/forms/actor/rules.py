@@ -34,7 +34,8 @@ from ctrl_agents.forms.base import (
 from ctrl_agents.forms.q_network import QNetwork
 from ctrl_agents.learners.base import Learner, LearnerSpec
 
-SOFT_DEFAULTS = {"hidden_sizes": [128, 128], "batch_size": 128, "exploration": None}  # it explores by its own noise
+# It explores by its own noise.
+SOFT_DEFAULTS: dict[str, Any] = {"hidden_sizes": [128, 128], "batch_size": 128, "exploration": None}
 HORIZONS_PER_EPISODE = 10  # at least, or it learns to stand still
 STRIDES_PER_EPISODE, UPDATES_PER_EPISODE = 300, 1000  # at least, where the system's own pace allows
 
@@ -42,6 +43,12 @@ STRIDES_PER_EPISODE, UPDATES_PER_EPISODE = 300, 1000  # at least, where the syst
 def can_be_soft(data: Transitions, brief: Brief) -> bool:
     bounded = isinstance(brief.space, Box) and brief.space.is_bounded()
     return brief.online and bounded and data.links.are_trajectories and not brief.given.get("behavior_cloning")
+
+
+def predicts(data: Transitions, brief: Brief, states: int) -> bool:
+    """Whether a critic is to predict the states' change. More states than its last layer's units crowd Q out."""
+    units = {**SOFT_DEFAULTS, **brief.given}["hidden_sizes"][-1]
+    return not brief.own_network and not is_sparse(data.reward_rate) and states <= units
 
 
 class Actor(Form):
@@ -64,6 +71,7 @@ class Actor(Form):
         beta = options.beta or 1 / horizon(data, max(natural, dt), duration / HORIZONS_PER_EPISODE)
         stride = stride_of(min(natural, LONGEST_WINDOW / beta), dt)
         slowest = duration / UPDATES_PER_EPISODE if brief.duration else quickest
+        states = len(scaling.obs_mean)
         hyper = Hyperparameters(
             scaling=scaling,
             beta=beta,
@@ -77,7 +85,7 @@ class Actor(Form):
             form=self.name,
             soft_actor=True,
             first_beta=None if options.beta else beta,
-            critic_outputs=1 if brief.own_network or is_sparse(data.reward_rate) else 1 + len(scaling.obs_mean),
+            critic_outputs=1 + states if predicts(data, brief, states) else 1,
             windows=True,
             memory=memory,
         )

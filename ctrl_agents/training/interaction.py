@@ -54,7 +54,7 @@ class Interaction:
             resets.abandon()
             player.reset()
             resets.offer(self._obs, info)
-        stagger = Stagger.of(env, self._step_limit)
+        stagger, we_reset = Stagger.of(env, self._step_limit), autoreset_mode(env) is AutoresetMode.DISABLED
         try:
             while player.num_timesteps < until:
                 obs = _copied(self._obs)  # an env may write its next observation into the same array
@@ -62,7 +62,8 @@ class Interaction:
                 self._obs, reward, terminated, truncated, info = env.step(_copied(action))  # or rescale it in place
                 player.observe(obs, action, reward, self._obs, terminated, truncated, info)
                 if isinstance(env, VectorEnv):
-                    self._reset_copies(np.logical_or(terminated, truncated), stagger, resets)
+                    ended = np.logical_or(terminated, truncated)
+                    self._reset_copies(ended & we_reset, stagger.due(ended) if stagger else None, resets)
                 elif terminated or truncated:
                     self._obs, info = env.reset()
                     resets.offer(self._obs, info)
@@ -71,11 +72,10 @@ class Interaction:
         finally:
             self._left_at = sde.snapshot() if sde else None
 
-    def _reset_copies(self, ended: Array, stagger: Stagger | None, resets: Resets) -> None:
-        mask = ended & (autoreset_mode(self.env) is AutoresetMode.DISABLED)
-        if stagger and (due := stagger.due(ended)).any():
-            resets.cut_short(due)
-            mask |= due
+    def _reset_copies(self, mask: Array, cut: Array | None, resets: Resets) -> None:
+        if cut is not None and cut.any():
+            resets.cut_short(cut)
+            mask = mask | cut
         if mask.any():
             self._obs, info = self.env.reset(options={"reset_mask": mask})
             resets.offer(self._obs, info)

@@ -52,7 +52,7 @@ def test_a_critic_predicts_no_more_states_than_its_last_layer_has_units(frames, 
     assert agent._progress.learner.critics[0].online.layers[-1][0].shape[1] == outputs
 
 
-def test_the_prediction_pulls_as_hard_as_q_and_less_as_the_horizon_lengthens():
+def test_the_prediction_pulls_as_hard_as_q_at_any_horizon():
     learner = PhiBEQ(two_joints(), seed=0, hidden_sizes=[16], learning_starts=300).learn(320)._progress.learner
     critic = learner.critics[0]
     weights = critic.online.layers[-1][0]
@@ -61,7 +61,7 @@ def test_the_prediction_pulls_as_hard_as_q_and_less_as_the_horizon_lengthens():
         learner.discount_at(share * learner.hyper.first_beta)
         misses = learner._balance(critic, errors[:, :1], errors[:, 1:]) * errors[:, 1:]
         pulls = (misses @ weights[:, 1:].T).norm(), (errors[:, :1] @ weights[:, :1].T).norm()
-        assert float(pulls[0] / pulls[1]) == pytest.approx(share, rel=0.05)
+        assert float(pulls[0] / pulls[1]) == pytest.approx(1.0, rel=0.05)
 
 
 @pytest.mark.parametrize("contacts", [20, 80])

@@ -138,14 +138,10 @@ class SoftActorCritic(NetworkLearner):
         return batch
 
     def _balance(self, critic: Model, error: Tensor, misses: Tensor) -> Tensor:
-        """The weight at which the `misses` of the change pull on the last hidden layer as hard as Q's `error`.
-
-        It falls as the horizon lengthens, since one step's change then says less of what Q has to know.
-        """
+        """The weight at which the `misses` of the change pull on the last hidden layer as hard as Q's `error`."""
         assert isinstance(critic.online, FastMLP)
         pulls = torch.cat([error, misses], dim=1).square().sum(dim=0) * critic.online.layers[-1][0].square().sum(dim=0)
-        fading = self.hyper.beta / (self.hyper.first_beta or self.hyper.beta)
-        return (pulls[0] / (pulls[1:].sum() + TINY)).sqrt() * fading
+        return (pulls[0] / (pulls[1:].sum() + TINY)).sqrt()
 
     def loss(self, batch: Batch) -> Tensor:
         batch = batch if "inputs" in batch else self.with_goals(batch)

@@ -24,7 +24,7 @@ from ctrl_agents.learners.linear.solver import solve
 from ctrl_agents.limits.watch import Watch
 from ctrl_agents.memory.replay import FilteredReplay
 from ctrl_agents.training.builder import Builder
-from ctrl_agents.training.horizon import adapted
+from ctrl_agents.training.horizon import adapted, is_given_away
 from ctrl_agents.training.progress import Learned, Progress
 from ctrl_agents.training.scout import Scout, Spells
 from ctrl_agents.training.trainer import Trainer
@@ -121,10 +121,9 @@ class OnlineLearning:
     def _adapt_horizon(self, learner: Learner) -> None:
         hyper = learner.hyper
         if hyper.first_beta and (course := self._episodes.course(hyper.scaling.dt, self._step_limit)):
-            horizon = adapted(
-                1 / hyper.beta, 1 / hyper.first_beta, course, hyper.scaling.rate_mean, Trainer.ANALYSE_EVERY
-            )
-            if horizon != 1 / hyper.beta:
+            now, random_rate = 1 / hyper.beta, hyper.scaling.rate_mean
+            horizon = adapted(now, 1 / hyper.first_beta, course, random_rate, Trainer.ANALYSE_EVERY)
+            if horizon != now and (course.terminates or not is_given_away(self._buffer.view(), random_rate)):
                 learner.discount_at(1 / horizon)
 
     def _adapt_prices(self, trainer: Trainer) -> None:

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from gymnasium.spaces import Box, Discrete
 
-from ctrl_agents import PhiBEQ, QLearning, load
+from ctrl_agents import PhiBEQ, QLearning, Transitions, load
 from ctrl_agents.data.episodes import Course, Episodes
-from ctrl_agents.training.horizon import DOUBLING, adapted
+from ctrl_agents.training.horizon import DOUBLING, adapted, is_given_away
 
 
 def test_the_course_of_a_straight_reward_is_that_line():
@@ -63,10 +63,19 @@ def test_a_given_beta_is_kept():
     assert stalling(QLearning, Discrete(2), beta=0.5)[0].beta == 0.5
 
 
-@pytest.mark.parametrize(("ripple", "lengthens"), [(0.0, False), (0.01, True)])
-def test_a_sparse_reward_that_the_start_gives_away_leaves_the_horizon(ripple, lengthens):
+@pytest.mark.parametrize("actor", [True, False])
+@pytest.mark.parametrize("ripple", [0.0, 0.01])
+@pytest.mark.parametrize(("paid_from", "lengthens"), [(0, False), (3, True)])
+def test_a_reward_that_the_start_gives_away_leaves_the_horizon(paid_from, lengthens, ripple, actor):
     env = gym.make("Pendulum-v1", max_episode_steps=100)
-    paid = gym.wrappers.TransformReward(env, lambda reward: float(env._elapsed_steps < 20) + ripple * reward)
-    agent = PhiBEQ(paid, seed=0, actor=True, hidden_sizes=[16], batch_size=32, learning_starts=300).learn(301)
-    first = agent.beta
-    assert (agent.learn(700).beta < first) == lengthens
+    paid = gym.wrappers.TransformReward(env, lambda reward: (paid_from < env._elapsed_steps < 20) + ripple * reward)
+    agent = PhiBEQ(paid, seed=0, actor=actor, hidden_sizes=[16], batch_size=32, learning_starts=300).learn(1000)
+    assert (agent.beta < agent._progress.learner.hyper.first_beta) == lengthens
+
+
+@pytest.mark.parametrize(("poor_starts", "given"), [(0, True), (1, True), (5, False)])
+def test_a_rare_poor_start_does_not_count(poor_starts, given):
+    obs, rates = np.arange(220.0).reshape(20, 11), np.tile(np.linspace(7, 5, 10), (20, 1))
+    rates[:poor_starts, 0] = 5
+    rows = obs[:, :-1].reshape(-1, 1), np.zeros((200, 1)), rates.ravel(), obs[:, 1:].reshape(-1, 1)
+    assert is_given_away(Transitions(*rows, dt=0.1), random_rate=5.5) == given

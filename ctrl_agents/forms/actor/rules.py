@@ -84,8 +84,7 @@ class Actor(Form):
             time_scale=quickest,
             form=self.name,
             soft_actor=True,
-            # A sparse reward that does not last was missed or dropped, and more foresight only slows the learning.
-            first_beta=None if options.beta or is_sparse(data.reward_rate) else beta,
+            first_beta=None if options.beta else beta,
             critic_outputs=1 + states if predicts(data, brief, states) else 1,
             windows=True,
             memory=memory,

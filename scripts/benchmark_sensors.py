@@ -12,7 +12,7 @@ from gymnasium.wrappers import FlattenObservation, FrameStackObservation, Transf
 from scipy import linalg
 from stable_baselines3 import DQN
 
-from bench import in_parallel, medians, row, run_parts, show
+from bench import heading, in_parallel, listed, medians, row, run_parts, show
 from ctrl_agents import PhiBEQ, collect, evaluate
 from ctrl_envs import LQREnv, OscillatorEnv, PendulumEnv, Uniform, episode_returns
 from ctrl_envs.checks import Array
@@ -51,13 +51,13 @@ def partly_observed(name: str) -> tuple[gym.Env, int]:
     return Delayed(gym.make("Pendulum-v1"), 3) if "delayed" in name else showing(name, [0, 1]), 30_000
 
 
-PARTLY_OBSERVED = [
-    "Pendulum-v1",
-    "CartPole-v1",
-    "Pendulum-v1, delayed",
-    "our pendulum, dt=0.05",
-    "our pendulum, dt=0.001",
-]
+PARTLY_OBSERVED = {  # each with its label in a table
+    "Pendulum-v1": "Pendulum-v1, no velocity",
+    "Pendulum-v1, delayed": "Pendulum-v1, actions three steps late",
+    "CartPole-v1": "CartPole-v1, no velocities",
+    "our pendulum, dt=0.05": "Our pendulum, no velocity, Δt = 0.05",
+    "our pendulum, dt=0.001": "The same at Δt = 0.001",
+}
 
 
 def score(agent: Any, env: gym.Env) -> float:
@@ -73,8 +73,8 @@ def trajectories(env: Any, seed: int) -> Any:
     return collect(env, 200_000, Uniform(0.15), trajectories=True, seed=seed)
 
 
-def noisy_pendulum(noise: float, online: bool, memory: bool, seed: int) -> float:
-    agent = PhiBEQ(PendulumEnv(dt=FINE, sensor_noise=noise), seed=seed, memory=memory)
+def noisy_pendulum(noise: float, online: bool, seed: int) -> float:
+    agent = PhiBEQ(PendulumEnv(dt=FINE, sensor_noise=noise), seed=seed)
     agent = agent.learn(200_000) if online else agent.fit(trajectories(PendulumEnv(dt=FINE, sensor_noise=noise), seed))
     return score(agent, PendulumEnv(dt=FINE, sensor_noise=noise))
 
@@ -101,15 +101,14 @@ def oscillator_return(kind: str, seed: int) -> float:
 
 def noise() -> None:
     """the pendulum and the oscillator at dt = 0.001"""
-    for case in ((0.03, False, False), (0.1, False, False), (0.03, True, False)):
-        show(
-            "pendulum, noise {}, online {}".format(*case),
-            in_parallel(noisy_pendulum, [(*case, seed) for seed in SEEDS]),
-        )
+    heading("System", "Sensors", "Result", seeds=SEEDS)
+    for size, online in ((0.03, False), (0.1, False), (0.03, True)):
+        scores = in_parallel(noisy_pendulum, [(size, online, seed) for seed in SEEDS])
+        row("Pendulum", f"{size:.0%} noise{', online for 200 s' * online}", listed(scores, ".0f"))
     jobs = [("grid", 0), ("idle", 0), *((kind, seed) for kind in ("noisy", "rounded") for seed in SEEDS)]
     grid, idle, *returns = in_parallel(oscillator_return, jobs)
-    for kind, found in zip(("noisy", "rounded"), np.reshape(returns, (2, -1)), strict=True):
-        show(f"oscillator, {kind}: share of the grid solution's gain", (found - idle) / (grid - idle), ".1%")
+    for label, found in zip(("3% noise", "Rounded to 1/100 of their range"), np.reshape(returns, (2, -1)), strict=True):
+        row("Oscillator", label, listed((found - idle) / (grid - idle), ".0%"))
 
 
 def with_memory(name: str, seed: int) -> float:
@@ -120,8 +119,9 @@ def with_memory(name: str, seed: int) -> float:
 def memory() -> None:
     """velocities removed, or actions delayed by three steps; our pendulum learns for 400 s"""
     scores = in_parallel(with_memory, [(name, seed) for name in PARTLY_OBSERVED for seed in SEEDS])
-    for name, found in zip(PARTLY_OBSERVED, np.reshape(scores, (-1, len(SEEDS))), strict=True):
-        show(name, found)
+    heading("Env", "Steps", "`memory=True`", seeds=SEEDS)
+    for (name, label), found in zip(PARTLY_OBSERVED.items(), np.reshape(scores, (-1, len(SEEDS))), strict=True):
+        row(label, f"{partly_observed(name)[1]:,}", listed(found, ".0f"))
 
 
 def with_frames(name: str, seed: int) -> float:
@@ -155,8 +155,9 @@ def with_frames(name: str, seed: int) -> float:
 def frame_stacking() -> None:
     """Stable-Baselines3's DQN on the same envs, with five levels for a Box; one seed"""
     scores = in_parallel(with_frames, [(name, 0) for name in PARTLY_OBSERVED])
-    for name, found in zip(PARTLY_OBSERVED, scores, strict=True):
-        show(name, [found])
+    heading("Env", "DQN", seeds=[0])
+    for label, found in zip(PARTLY_OBSERVED.values(), scores, strict=True):
+        show(label, [found], ",.0f")
 
 
 def lqg_ratio(seed: int) -> float:

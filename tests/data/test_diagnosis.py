@@ -90,7 +90,7 @@ def test_a_sensors_error_is_told_from_diffusion(dt):
     assert noisy[np.random.default_rng(0).permutation(len(data))].noise == 0  # independent rows cannot show it
 
 
-@pytest.mark.parametrize("name", PARTLY_OBSERVED[:4])
+@pytest.mark.parametrize("name", list(PARTLY_OBSERVED)[:4])
 def test_hidden_state_is_named_online(name):
     with pytest.warns(DataWarning, match="not the whole state.*memory=True"):
         PhiBEQ(partly_observed(name)[0], seed=0, update_interval=1e9).learn(2500)

@@ -11,7 +11,8 @@ from ctrl_envs.actions import ActionSpace
 from ctrl_envs.checks import Array
 
 STRIDE = 0.4  # how far the quickest state may move in one step τ, in standard deviations
-TYPICAL_STRIDE = 0.9  # the same for the median state of a system with many joints
+TYPICAL_STRIDE = 0.9  # the same for the quicker states of a system with many joints
+QUICKER = 0.25  # their share
 NOISE_BIAS = 2e-3  # the false drift over one stride that is worth removing, in standard deviations
 CHUNK = 2048  # rows whose features stay in the cache
 OTHER_UNIT = 12  # a time scale that is this many times longer or shorter is in another unit
@@ -39,11 +40,13 @@ def quickest_time(data: Transitions, sample: Rows, scaling: Scaling) -> float:
 def typical_time(data: Transitions) -> float:
     """Where there are contacts, the quickest state is a poor guide: some joint is always being struck.
 
+    So is the median one, where a quick limb moves a slow object.
     A reading that mostly rests at one value, as a contact force does, has no time scale.
     """
     sample = data.obs[spread_rows(len(data), 2000)]
     moves = (sample == np.median(sample, axis=0)).mean(axis=0) < 0.5
-    return float(np.median(along_trajectories(data, TYPICAL_STRIDE, moves if moves.any() else ~moves)))
+    times = along_trajectories(data, TYPICAL_STRIDE, moves if moves.any() else ~moves)
+    return float(np.quantile(times, QUICKER, method="lower"))
 
 
 def require_same_unit(data: Transitions, time_scale: float, dt: float, space: ActionSpace) -> None:

@@ -6,7 +6,8 @@ import pytest
 import torch
 from gymnasium.spaces import Box
 
-from ctrl_agents import DataWarning, PhiBEQ, QLearning, load
+from ctrl_agents import DataWarning, PhiBEQ, QLearning, Transitions, load
+from ctrl_agents.analysis.time_scales import typical_time
 from ctrl_agents.heads.readouts import Standardise
 from ctrl_envs import LQREnv, SDEEnv
 
@@ -32,6 +33,16 @@ def test_it_finds_the_peak():
     states = np.random.default_rng(0).uniform(-0.5, 0.5, (50, 2))
     agent = PhiBEQ(two_joints(), seed=0, hidden_sizes=[32, 32], gamma=0.7).learn(3000)
     assert agent.actor and np.abs(agent.act(states, True) - states * [1, -1]).mean() < 0.1
+
+
+@pytest.mark.parametrize("slow_pairs", [0, 2, 3])
+def test_slow_states_beside_a_quick_limb_do_not_lengthen_the_window(slow_pairs):
+    """A sine of frequency ω moves by 2 sin(ωt / 2) standard deviations in the time t."""
+    speeds = np.array([20.0] + [2.0] * slow_pairs)
+    phases = 0.005 * np.arange(4001)[:, None] * speeds
+    path = np.hstack([np.sin(phases), np.cos(phases)])
+    data = Transitions(path[:-1], np.zeros((4000, 2)), np.zeros(4000), path[1:], dt=0.005)
+    assert typical_time(data) == pytest.approx(2 * np.arcsin(0.9 / 2) / 20, rel=0.03)
 
 
 def test_a_critic_learns_how_the_action_moves_the_state():

@@ -62,7 +62,7 @@ def native() -> None:
 
 
 def unseen() -> None:
-    """dm_control tasks that had no part in the defaults; one seed"""
+    """more dm_control tasks; one seed"""
     tasks = "walker-walk", "finger-spin", "reacher-easy"
     final_returns("PhiBE-Q", [f"dm_control/{task}-v0" for task in tasks], range(1))
 

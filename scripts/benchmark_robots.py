@@ -62,9 +62,10 @@ def native() -> None:
 
 
 def unseen() -> None:
-    """more dm_control tasks; one seed"""
-    tasks = "walker-walk", "finger-spin", "reacher-easy"
+    """more dm_control tasks; one seed, and three for the finger, whose score varies most"""
+    tasks = "walker-walk", "reacher-easy"
     final_returns("PhiBE-Q", [f"dm_control/{task}-v0" for task in tasks], range(1))
+    final_returns("PhiBE-Q", ["dm_control/finger-spin-v0"])
 
 
 def step_time() -> None:

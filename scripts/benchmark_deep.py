@@ -9,7 +9,7 @@ from gymnasium.spaces import Box
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 
-from bench import greedy, in_parallel, pendulum_score, run_parts, show
+from bench import greedy, heading, in_parallel, kept, listed, pendulum_score, row, run_parts, show
 from ctrl_agents import PhiBEQ, Transitions, collect, evaluate
 from ctrl_envs import DoubleWellEnv, OscillatorEnv, PendulumEnv, SDEEnv, episode_returns
 from ctrl_envs.checks import Array
@@ -37,8 +37,10 @@ def pendulum() -> None:
     scores = in_parallel(
         offline_pendulum, [(dt, seed, units, options) for dt, units, options in cases for seed in range(5)]
     )
-    for (dt, units, options), row in zip(cases, np.reshape(scores, (-1, 5)), strict=True):
-        show(f"dt={dt}{' in other units' * units} {options or ''}", row)
+    heading("Case", "Score", seeds=range(5))
+    for (dt, units, options), found in zip(cases, np.reshape(scores, (-1, 5)), strict=True):
+        given = "".join(f", `{name}={value!r}`" for name, value in options.items())
+        show(f"Δt = {dt}{', in other units' * units}{given}", found)
 
 
 def return_of(env: SDEEnv, who: int | str) -> float:
@@ -57,10 +59,11 @@ def _no_force(env: SDEEnv, obs: Array) -> Array:
 
 def hjb() -> None:
     """the share of a grid solution's gain over doing nothing, at dt = 0.001"""
-    envs = {"double well": DoubleWellEnv(dt=0.001), "oscillator": OscillatorEnv(dt=0.001)}
-    for name, env in {**envs, "oscillator, discrete force": OscillatorEnv(True, dt=0.001)}.items():
+    heading("System", "Return of no force, and of the grid solution", "Share", seeds=range(5))
+    envs = {"Double well": DoubleWellEnv(dt=0.001), "Oscillator": OscillatorEnv(dt=0.001)}
+    for name, env in {**envs, "Oscillator, discrete force": OscillatorEnv(True, dt=0.001)}.items():
         grid, idle, *agents = in_parallel(return_of, [(env, who) for who in ("grid", "idle", *range(5))])
-        show(f"{name} (returns {idle:.2f} and {grid:.2f})", [(each - idle) / (grid - idle) for each in agents], ".1%")
+        row(name, listed([idle, grid], ".2f"), listed([(each - idle) / (grid - idle) for each in agents], ".1%"))
 
 
 def online_fine(seed: int) -> list[float]:
@@ -70,8 +73,9 @@ def online_fine(seed: int) -> list[float]:
 
 def online() -> None:
     """the pendulum at dt = 0.001, after 50, 100, 200 and 300 s of simulated time"""
+    heading("Seed", "Score", seeds=range(3))
     for seed, scores in enumerate(in_parallel(online_fine, zip(range(3)))):
-        show(f"seed {seed}", scores)
+        show(str(seed), scores)
 
 
 def gymnasium_pendulum(seed: int) -> float:
@@ -80,7 +84,8 @@ def gymnasium_pendulum(seed: int) -> float:
     return float(np.mean(evaluate_policy(agent, env, 100)[0]))
 
 
-def own_loop(name: str, steps: int, seed: int) -> list[float]:
+@kept
+def own_loop(name: str, steps: int, seed: int) -> dict[str, list[float]]:
     env, scores = gym.make(name), []
     agent, (obs, _) = PhiBEQ(env, seed=seed), env.reset(seed=seed)
     for step in range(1, steps + 1):
@@ -91,16 +96,17 @@ def own_loop(name: str, steps: int, seed: int) -> list[float]:
         obs = env.reset()[0] if terminated or truncated else next_obs
         if step % (steps // 10) == 0:
             scores.append(evaluate(agent, gym.make(name), 10, seed=1000).mean)
-    return scores
+    return {"return": scores}
 
 
 def foreign() -> None:
-    """Gymnasium's envs; the last three in a hand-written loop, after each tenth of the steps"""
-    show("Pendulum-v1 after 30,000 steps", in_parallel(gymnasium_pendulum, zip(range(3))))
-    budgets = ("InvertedPendulum-v5", 100_000), ("CartPole-v1", 60_000), ("Acrobot-v1", 30_000)
-    jobs = [(name, steps, seed) for name, steps in budgets for seed in range(3)]
-    for job, scores in zip(jobs, in_parallel(own_loop, jobs), strict=True):
-        show(f"{job[0]}, {job[1]:,} steps, seed {job[2]}", scores)
+    """Gymnasium's envs; the last three in a hand-written loop, with a check after each tenth of the steps"""
+    heading("Env", "Steps", "Return", "Lowest check in the second half", seeds=range(3))
+    row("Pendulum-v1", "30,000", listed(in_parallel(gymnasium_pendulum, zip(range(3))), ",.0f"), "")
+    budgets = {"InvertedPendulum-v5": 100_000, "CartPole-v1": 60_000, "Acrobot-v1": 30_000}
+    runs = in_parallel(own_loop, [(name, steps, seed) for name, steps in budgets.items() for seed in range(3)])
+    for name, checks in zip(budgets, np.reshape([run["return"] for run in runs], (len(budgets), 3, -1)), strict=True):
+        row(name, f"{budgets[name]:,}", listed(checks[:, -1], ",.0f"), listed(checks[:, 5:].min(axis=1), ",.0f"))
 
 
 if __name__ == "__main__":

@@ -15,9 +15,10 @@ from matplotlib.figure import Figure
 from stable_baselines3 import DQN
 from stable_baselines3.common.logger import Logger
 
-from bench import greedy, in_parallel, pendulum_score, run_parts, show
+from bench import greedy, heading, in_parallel, listed, pendulum_score, row, run_parts
 from ctrl_agents import AdvantageUpdating, DivergenceError, PhiBEQ, QLearning, collect
 from ctrl_envs import PendulumEnv
+from ctrl_envs.checks import Array
 from ctrl_envs.env import Policy
 
 UPDATES, ROWS, SECONDS, BETA = 8000, 100_000, 400, 0.5
@@ -91,6 +92,10 @@ def guarded(run: Run, *job: Any) -> float:
         return -math.inf
 
 
+def mean_and_range(scores: Array) -> str:
+    return "{} ({} to {})".format(*(listed([each], ".0f") for each in (scores.mean(), scores.min(), scores.max())))
+
+
 def compare(run: Run, methods: list[str], dts: list[float], title: str, name: str) -> None:
     def all_of(jobs: list[tuple[str, float, int, int]]) -> dict[tuple[str, float, int, int], float]:
         """Action repeat at a finer dt is the plain run at 0.05 again, so that is run once."""
@@ -108,10 +113,11 @@ def compare(run: Run, methods: list[str], dts: list[float], title: str, name: st
     final = all_of([(m, dt, seed, best[m, dt]) for m, dt in cells for seed in SEEDS])
     figure = Figure(figsize=(7, 4.4), layout="constrained")
     axes = figure.subplots()
+    heading("Δt", *map(str, dts), seeds=SEEDS)
     for method in methods:
         scores = np.array([[final[method, dt, seed, best[method, dt]] for seed in SEEDS] for dt in dts])
-        for dt, row in zip(dts, scores, strict=True):
-            show(f"{method}, dt={dt}, {GRIDS[method][best[method, dt]]}", row)
+        print(f"{method} has the settings {[GRIDS[method][best[method, dt]] for dt in dts]}")
+        row(method, *map(mean_and_range, scores))
         lead = method == "PhiBE-Q"
         (line,) = axes.plot(dts, scores.mean(axis=1), "o-" if lead else "o--", label=method, zorder=2 + lead)
         axes.fill_between(dts, scores.min(axis=1), scores.max(axis=1), color=line.get_color(), alpha=0.15, linewidth=0)

@@ -1,13 +1,13 @@
 """Learning on the field's usual envs, with default options, beside Stable-Baselines3's SAC."""
 
 import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from stable_baselines3 import SAC
 
+import records
 from bench import heading, in_parallel, kept, listed, medians, row, run_parts, show
 from ctrl_agents import PhiBEQ, QLearning
 from field_envs import greedy_score, make, steps_per_native_step
@@ -17,6 +17,7 @@ CHEETAH, SEEDS = "HalfCheetah-v5", range(3)
 PLOT_CHECKS = 4  # tenths of a full run
 LIKE_OURS: dict[str, Any] = {"policy_kwargs": {"net_arch": [128, 128]}, "batch_size": 128, "learning_rate": 1e-3}
 MOTOR = "Cont-CC-PMSM-v0"
+RATES = {0.002: f"{CHEETAH}@25", 0.01: f"{CHEETAH}@5", 0.05: CHEETAH}
 
 
 def learner(method: str, name: str, seed: int) -> Any:
@@ -72,13 +73,24 @@ def step_time() -> None:
     """a HalfCheetah step, in turns with SAC; run it on an idle machine"""
     ours, theirs = learner("PhiBE-Q", CHEETAH, 0).learn(400), learner("SAC", CHEETAH, 0).learn(150)
     own, other = medians(lambda: ours.learn(128), lambda: theirs.learn(128, reset_num_timesteps=False), turns=5)
-    show("our milliseconds, SAC's, and the ratio", [own / 0.128, other / 0.128, own / other], ".2f")
+    show("Our milliseconds, SAC's, and the ratio", [own / 0.128, other / 0.128, own / other], ".2f")
+
+
+def on_the_motor(method: str, seeds: range) -> None:
+    runs = in_parallel(curve, [(method, MOTOR, seed) for seed in seeds])
+    returns, crashes = ([run[key][-1] for run in runs] for key in ("return", "crashes"))
+    heading("Method", "Return", "Episodes that exceed the current limit", seeds=seeds)
+    row(method, listed(returns, ".1f"), listed(crashes, "g"))
 
 
 def motor() -> None:
     """100,000 steps with gamma = 0.9, on episodes of 2,000 steps"""
-    final_returns("PhiBE-Q", [MOTOR])
-    final_returns("SAC", [MOTOR], range(1))
+    on_the_motor("PhiBE-Q", SEEDS)
+
+
+def sac_motor() -> None:
+    """the same for SAC; one seed"""
+    on_the_motor("SAC", range(1))
 
 
 def speed() -> None:
@@ -95,29 +107,41 @@ def rates() -> None:
     final_returns("PhiBE-Q", [f"{CHEETAH}@5", f"{CHEETAH}@25", f"{CHEETAH}@random", "Hopper-v5@8"])
 
 
+def against_dt(method: str) -> list[float]:
+    return [
+        run["return"][-1] for run in in_parallel(curve, [(method, name, 0, PLOT_CHECKS) for name in RATES.values()])
+    ]
+
+
+def sac_rates() -> None:
+    """SAC's score on HalfCheetah against dt, on seed 0; action repeat gives the process of the env's own dt"""
+    heading("Δt", *map(str, RATES), seeds=range(2))
+    scores, other_seed = against_dt("small SAC"), curve("small SAC", CHEETAH, 1, PLOT_CHECKS)["return"][-1]
+    lines = {"matching γ": scores, "action repeat": [scores[-1]] * 3, "action repeat, seed 1": [other_seed] * 3}
+    for label, line in lines.items():
+        row(f"SAC, {label}", *(listed([score], ",.0f") for score in line))
+
+
 def plot() -> None:
-    """HalfCheetah's score against dt, on seed 0; action repeat gives the process of the env's own dt"""
-    names, dts = [CHEETAH, f"{CHEETAH}@5", f"{CHEETAH}@25"], [0.05, 0.01, 0.002]
-    methods = ["PhiBE-Q", "Q-learning", "small SAC"]
-    runs = in_parallel(curve, [(method, name, 0, PLOT_CHECKS) for method in methods for name in names])
-    scores = dict(zip(methods, np.reshape([run["return"][-1] for run in runs], (len(methods), -1)), strict=True))
-    scores["SAC, matching γ"] = sac = scores.pop("small SAC")
-    scores["SAC, action repeat"] = np.full(len(dts), sac[0])
-    scores["SAC, action repeat, seed 1"] = np.full(len(dts), curve("small SAC", CHEETAH, 1, PLOT_CHECKS)["return"][-1])
+    """our own scores in the same way, drawn beside the record of `sac_rates`"""
+    heading("Δt", *map(str, dts := list(RATES)), seeds=[0])
+    scores = {method: against_dt(method) for method in ("PhiBE-Q", "Q-learning")}
+    for method, line in scores.items():
+        row(method, *(listed([score], ",.0f") for score in line))
+    for label, *cells in records.read("robots.sac_rates")["rows"]:
+        scores[label] = [float(cell.replace(",", "").replace("−", "-")) for cell in cells]
     title = f"HalfCheetah after {STEPS * PLOT_CHECKS // CHECKS:,} updates"
     figure = Figure(figsize=(7, 4.4), layout="constrained")
     axes = figure.subplots()
     for method, line in scores.items():
-        show(method, line)
         axes.plot(dts, line, "o-" if method == "PhiBE-Q" else "o--", label=method)
     axes.set(xscale="log", xlabel="sampling interval Δt (s)", ylabel="return", title=title)
     axes.set_xticks(dts, map(str, dts))
     axes.minorticks_off()
     axes.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=3)
-    Path("outputs").mkdir(exist_ok=True)
-    figure.savefig("outputs/cheetah_against_dt.png", dpi=110)
+    figure.savefig(records.ROOT / "docs" / "figures" / "cheetah_against_dt.png", dpi=110)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, native, unseen, step_time, motor, speed, rates, plot)
+    run_parts(__doc__, native, unseen, step_time, motor, sac_motor, speed, rates, sac_rates, plot)

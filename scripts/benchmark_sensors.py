@@ -195,7 +195,7 @@ def lqg_ratio(seed: int) -> float:
 
 def lqg() -> None:
     """the linear head's mean cost over the exact LQG controller's"""
-    show("ratio", in_parallel(lqg_ratio, zip(SEEDS)), ".3f")
+    show("Cost over the exact LQG controller's", in_parallel(lqg_ratio, zip(SEEDS)), ".3f")
 
 
 def warns(env: gym.Env, steps: int) -> bool:
@@ -207,13 +207,12 @@ def warns(env: gym.Env, steps: int) -> bool:
 
 def warning() -> None:
     """whether the hidden-state warning fires without memory, and what memory costs"""
-    for name in PARTLY_OBSERVED:
-        env, steps = partly_observed(name)
-        row(name, "warns" if warns(env, steps // 6) else "does not warn")
+    warned = [warns(env, steps // 6) for env, steps in map(partly_observed, PARTLY_OBSERVED)]
+    row("Envs on which it warns without memory", f"{sum(warned)} of {len(warned)}")
     hidden = [PhiBEQ(showing("Pendulum-v1", [0, 1]), seed=0, memory=each) for each in (True, False)]
     agents = [agent.learn(1500) for agent in (*hidden, PhiBEQ(showing("Pendulum-v1", [0, 1, 2]), seed=0))]
     own, *others = medians(*(partial(agent.learn, 400) for agent in agents), turns=25)
-    show("a step with memory over one without: on the same env, and with the velocity", own / np.array(others), ".2f")
+    show("A step with memory over one without: on the same env, and with the velocity", own / np.array(others), ".2f")
 
 
 if __name__ == "__main__":

@@ -86,8 +86,9 @@ def swing_up() -> None:
         sac = SAC("MlpPolicy", gym.make("Pendulum-v1"), learning_rate=1e-3, seed=seed)
         ours.append(seconds_to_swing_up(agent.learn, agent))
         theirs.append(seconds_to_swing_up(partial(sac.learn, reset_num_timesteps=False), sac))
-        show(f"seed {seed}: PhiBE-Q, SAC", [ours[-1], theirs[-1]], ".1f")
-    show("ratio of medians", [np.median(ours) / np.median(theirs)], ".3f")
+    heading("Method", "Seconds", seeds=range(3))
+    show("PhiBE-Q", ours, ".1f")
+    show("SAC", theirs)
 
 
 def scaling() -> None:
@@ -97,13 +98,13 @@ def scaling() -> None:
         env = LQREnv(-np.eye(d), np.ones(d), sigma=0.3, dt=DT)
         agents.append(PhiBEQ(env, seed=0, learning_starts=5000).learn(5001))
     few, many = medians(*(repeat(1024, agent.update) for agent in agents))
-    show("an update with 64 states over one with 3", [many / few], ".2f")
-    show("seconds for a million LQR transitions", medians(lambda: collect(LQREnv(sigma=0.2), 1_000_000)), ".2f")
+    show("An update with 64 states, over one with 3", [many / few], ".2f")
+    show("Seconds for a million exact LQR transitions", medians(lambda: collect(LQREnv(sigma=0.2), 1_000_000)), ".2f")
     spaces = gym.make("Pendulum-v1")
     raw = 1000 * (4 * (3 + 1 + 1 + 3) + 1)  # float32 columns and one flag
     buffer = ReplayBuffer(1000, spaces.observation_space, spaces.action_space, 1)
     collect(spaces, 1000, buffer=buffer, dt=1)
-    show("the buffer over its raw arrays", [buffer.nbytes / raw], ".2f")
+    show("The buffer, over its raw float32 arrays", [buffer.nbytes / raw], ".2f")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Score against dt on the pendulum, for PhiBE-Q and the baselines, on equal data and 8,000 updates.
 
-At each dt a baseline tries every setting in its grid on a seed of its own. The best is then run on the seeds
-that are reported. PhiBE-Q runs with its defaults. All have γ = exp(−β dt), 64×64 networks and batches of 256.
+At each dt a baseline runs every setting in its grid on all the seeds, and is shown with the one whose mean is best,
+which flatters it. PhiBE-Q runs with its defaults. All have γ = exp(−β dt), 64×64 networks and batches of 256.
 """
 
 import math
@@ -22,7 +22,7 @@ from ctrl_envs.checks import Array
 from ctrl_envs.env import Policy
 
 UPDATES, ROWS, SECONDS, BETA = 8000, 100_000, 400, 0.5
-SEEDS, TUNING_SEED = range(3), 100
+SEEDS = range(3)
 OURS = {"PhiBE-Q": PhiBEQ, "Q-learning": QLearning, "advantage updating": AdvantageUpdating}
 DQN_GRID = [{"learning_rate": rate, "every": every} for rate, every in ((2e-3, 20), (2e-3, 4), (5e-4, 1))]
 GRIDS: dict[str, list[dict[str, Any]]] = {
@@ -30,7 +30,6 @@ GRIDS: dict[str, list[dict[str, Any]]] = {
     "Q-learning": [{}, {"target_rate": 0.25}, {"target_rate": 1.0, "learning_rate": 5e-4}],
     "advantage updating": [{}, {"learning_rate": 5e-4}, {"learning_rate": 5e-3}],
     "SB3 DQN": DQN_GRID,
-    "SB3 DQN, action repeat": DQN_GRID,
 }
 Run = Callable[[str, float, int, dict[str, Any]], float]
 
@@ -73,8 +72,6 @@ def offline_run(method: str, dt: float, seed: int, setting: dict[str, Any]) -> f
 
 
 def online_run(method: str, dt: float, seed: int, setting: dict[str, Any]) -> float:
-    """Holding an action for 0.05 s is the same process as an env with that dt, so action repeat uses one."""
-    dt = max(dt, 0.05) if "repeat" in method else dt
     env, steps, interval = PendulumEnv(dt=dt), round(SECONDS / dt), SECONDS / UPDATES
     if method in OURS:
         agent = OURS[method](env, seed=seed, update_interval=interval, **setting)
@@ -96,27 +93,25 @@ def mean_and_range(scores: Array) -> str:
     return "{} ({} to {})".format(*(listed([each], ".0f") for each in (scores.mean(), scores.min(), scores.max())))
 
 
-def compare(run: Run, methods: list[str], dts: list[float], title: str, name: str) -> None:
-    def all_of(jobs: list[tuple[str, float, int, int]]) -> dict[tuple[str, float, int, int], float]:
-        """Action repeat at a finer dt is the plain run at 0.05 again, so that is run once."""
-        same = {job: ("SB3 DQN", max(job[1], 0.05), *job[2:]) if "repeat" in job[0] else job for job in jobs}
-        distinct = list(dict.fromkeys(same.values()))
-        scores = in_parallel(guarded, [(run, m, dt, seed, GRIDS[m][k]) for m, dt, seed, k in distinct])
-        return {job: scores[distinct.index(same[job])] for job in jobs}
+def over_grids(run: Run, methods: list[str], dts: list[float]) -> dict[tuple[str, float], Array]:
+    """The scores by setting and seed. Holding an action for 0.05 s is the plain run at that dt, so that is run once."""
+    same = {(m, dt): ("SB3 DQN", max(dt, 0.05)) if "repeat" in m else (m, dt) for m in methods for dt in dts}
+    distinct = list(dict.fromkeys(same.values()))
+    jobs = [(run, m, dt, seed, setting) for m, dt in distinct for setting in GRIDS[m] for seed in SEEDS]
+    found = iter(in_parallel(guarded, jobs))
+    scores = {(m, dt): np.array([[next(found) for _ in SEEDS] for _ in GRIDS[m]]) for m, dt in distinct}
+    return {cell: scores[plain] for cell, plain in same.items()}
 
-    cells = [(method, dt) for method in methods for dt in dts]
-    tried = all_of([(m, dt, TUNING_SEED, k) for m, dt in cells if len(GRIDS[m]) > 1 for k in range(len(GRIDS[m]))])
-    best = {
-        (m, dt): int(np.argmax([tried.get((m, dt, TUNING_SEED, k), 0) for k in range(len(GRIDS[m]))]))
-        for m, dt in cells
-    }
-    final = all_of([(m, dt, seed, best[m, dt]) for m, dt in cells for seed in SEEDS])
+
+def compare(run: Run, methods: list[str], dts: list[float], title: str, name: str) -> None:
+    tried = over_grids(run, methods, dts)
     figure = Figure(figsize=(7, 4.4), layout="constrained")
     axes = figure.subplots()
     heading("Δt", *map(str, dts), seeds=SEEDS)
     for method in methods:
-        scores = np.array([[final[method, dt, seed, best[method, dt]] for seed in SEEDS] for dt in dts])
-        print(f"{method} has the settings {[GRIDS[method][best[method, dt]] for dt in dts]}")
+        for dt in dts:
+            print(f"{method} at {dt}, by setting and seed: {tried[method, dt].round().tolist()}")
+        scores = np.array([max(tried[method, dt], key=np.mean) for dt in dts])
         row(method, *map(mean_and_range, scores))
         lead = method == "PhiBE-Q"
         (line,) = axes.plot(dts, scores.mean(axis=1), "o-" if lead else "o--", label=method, zorder=2 + lead)
@@ -131,13 +126,13 @@ def compare(run: Run, methods: list[str], dts: list[float], title: str, name: st
 def offline() -> None:
     """100,000 independent transitions"""
     title = "Pendulum swing-up from 100,000 transitions and 8,000 updates"
-    compare(offline_run, list(GRIDS)[:4], [0.001, 0.01, 0.05, 0.2], title, "score_against_dt.png")
+    compare(offline_run, list(GRIDS), [0.001, 0.01, 0.05, 0.2], title, "score_against_dt.png")
 
 
 def online() -> None:
     """400 s of simulated time"""
     title = "Pendulum swing-up online: 400 s of experience, at most 8,000 updates"
-    compare(online_run, list(GRIDS), [0.005, 0.05, 0.2], title, "score_against_dt_online.png")
+    compare(online_run, [*GRIDS, "SB3 DQN, action repeat"], [0.005, 0.05, 0.2], title, "score_against_dt_online.png")
 
 
 if __name__ == "__main__":

@@ -31,8 +31,8 @@ ENVS = {
     "Hopper-v5": (100_000, 3, "SAC: 2,326 at a million"),
     "Walker2d-v5": (100_000, 3, "SAC: 3,863 at a million"),
     "Ant-v5": (100_000, 3, "SAC: 4,616 at a million"),
-    "Humanoid-v5": (100_000, 2, "SAC: 6,232 at 2 million"),
-    "HumanoidStandup-v5": (50_000, 2, ""),
+    "Humanoid-v5": (100_000, 1, "SAC: 6,232 at 2 million"),
+    "HumanoidStandup-v5": (50_000, 1, ""),
 }
 SPARSE = {
     "cartpole-balance_sparse": (20_000, 1),

@@ -110,7 +110,7 @@ class OnlineLearning:
             for _ in range(due):
                 if trainer.needs_rows and self._has_outgrown(trainer.learner.hyper):
                     trainer = self._begin_again(trainer)
-                if trainer.updates >= trainer.next_analysis:
+                if trainer.is_due_for_analysis:
                     self._adapt_horizon(trainer.learner)
                     self._adapt_prices(trainer)
                 trainer.online(self.inputs, self._buffer.places)
@@ -122,7 +122,8 @@ class OnlineLearning:
         hyper = learner.hyper
         if hyper.first_beta and (course := self._episodes.course(hyper.scaling.dt, self._step_limit)):
             now, random_rate = 1 / hyper.beta, hyper.scaling.rate_mean
-            horizon = adapted(now, 1 / hyper.first_beta, course, random_rate, Trainer.ANALYSE_EVERY)
+            updates = Trainer.between_analyses(len(self._buffer))
+            horizon = adapted(now, 1 / hyper.first_beta, course, random_rate, updates)
             if horizon != now and (course.terminates or not is_given_away(self._buffer.view(), random_rate)):
                 learner.discount_at(1 / horizon)
 

@@ -142,6 +142,16 @@ class Trainer:
         """Whether the next online update takes new ones from the buffer."""
         return not self._pending
 
+    @property
+    def is_due_for_analysis(self) -> bool:
+        """Whether the next online update analyses the buffer anew."""
+        return self.needs_rows and self.updates >= self.next_analysis
+
+    @classmethod
+    def between_analyses(cls, rows: int) -> int:
+        """In updates, for a buffer of so many `rows`."""
+        return max(cls.ANALYSE_EVERY, rows // 250)
+
     def online(self, buffer: Callable[[], Transitions], places: Places) -> None:
         """Take one update on a buffer that is still growing."""
         if self.needs_rows:
@@ -157,9 +167,9 @@ class Trainer:
 
     def _renew_pool(self, data: Transitions, places: Places) -> None:
         """Batches come from a pool of prepared rows, the oldest of which make way for a new random sample."""
-        if self.updates >= self.next_analysis:
+        if self.is_due_for_analysis:
             self.learner.analyse(data, self._rng, steps=None)
-            self.next_analysis = self.updates + max(self.ANALYSE_EVERY, len(data) // 250)
+            self.next_analysis = self.updates + self.between_analyses(len(data))
         fresh = self._per_block * self._batch_size // self.learner.target.reuse
         if not self._pool:
             self._pool = self.table(data, self._sample(len(data), places, self.POOL_SAMPLES * fresh))

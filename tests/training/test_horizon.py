@@ -79,3 +79,11 @@ def test_a_rare_poor_start_does_not_count(poor_starts, given):
     rates[:poor_starts, 0] = 5
     rows = obs[:, :-1].reshape(-1, 1), np.zeros((200, 1)), rates.ravel(), obs[:, 1:].reshape(-1, 1)
     assert is_given_away(Transitions(*rows, dt=0.1), random_rate=5.5) == given
+
+
+@pytest.mark.parametrize("batch_size", [100, 128])
+def test_the_pace_is_the_same_whatever_the_batches(batch_size):
+    """Rows are drawn for many batches at once, and an analysis that falls due has to wait for the next draw."""
+    agent, first = stalling(QLearning, Discrete(2), batch_size=batch_size)
+    doublings = np.log2(first / agent.beta)
+    assert 0 < doublings <= (agent.num_updates + 512) / DOUBLING

@@ -21,8 +21,9 @@ def adapted(horizon: float, shortest: float, course: Course, random_rate: float,
     """After so many more `updates`. A gain is over random play, or over nothing where episodes terminate."""
     floor = 0.0 if course.terminates else random_rate
     first, last = course.first_rate - floor, course.last_rate - floor
+    pace = 2 ** min(updates / DOUBLING, 1)  # one look at the episodes supports no more, however long ago the last was
     # A termination lies half an episode ahead on average, and a horizon beyond it would only take the urgency away.
-    pace, longest = 2 ** (updates / DOUBLING), max(shortest, course.duration / (2 if course.terminates else 1))
+    longest = max(shortest, course.duration / (2 if course.terminates else 1))
     if horizon > longest:
         return max(horizon / pace, longest)
     lost = LASTING * first - last

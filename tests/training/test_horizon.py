@@ -35,6 +35,10 @@ def test_it_lengthens_only_if_an_early_gain_does_not_last(course, random_rate, h
     assert adapted(10.0, 1.0, course, random_rate, DOUBLING) == horizon
 
 
+def test_one_look_at_most_doubles_it():
+    assert adapted(10.0, 1.0, Course(np.full(2, 1.0), np.full(2, 0.1), 1000, False), 0.0, 8 * DOUBLING) == 20
+
+
 def stalling(cls, space, **options):
     """Whatever it does, the reward comes in the first fifth of each episode."""
     spaces = {"observation_space": Box(-np.inf, np.inf, (1,)), "action_space": space, "dt": 0.1}

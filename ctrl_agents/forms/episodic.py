@@ -15,7 +15,7 @@ from ctrl_agents.learners.networks.q_network import FastQNetwork
 from ctrl_agents.targets.base import Batch
 from ctrl_envs.checks import Array
 
-DEFAULTS = {"hidden_sizes": [128, 128], "batch_size": 128}
+DEFAULTS = {"hidden_sizes": [128, 128], "batch_size": 128, "exploration": 0.1}
 HORIZONS_PER_EPISODE, FEWEST_STRIDES = 10, 12  # it begins short, since its horizon can lengthen
 UPDATES_PER_STRIDE = 5
 # In strides: a longer window blames its first action for the exploration and the old policy that follow. It still

@@ -21,7 +21,6 @@ UNITS_PER_STATE, DRIFT_WIDTHS = 8, (32, 64)  # a wider drift for few states take
 # The spread of the filtered actions as inputs. They mimic the action that is held, and at full size they take the
 # credit for its effect.
 PAST_ACTIONS = 0.15
-EXPLORATION = 0.1  # a window shows an action's effect through all the noise along it, so each needs more tries
 
 
 class QNetwork(Form):
@@ -51,25 +50,19 @@ class QNetwork(Form):
             hyper.tau = min(hyper.tau, max(episodic.WINDOW * hyper.stride, episodic.FEWEST_STEPS * scaling.dt))
             hyper.update_interval = max(scaling.dt, hyper.stride / episodic.UPDATES_PER_STRIDE)
         # At a fine Δt the greedy choice would switch at every step, and no window would show what one action does.
-        if _chooses_from_windows(hyper) and stride_of(hyper.update_interval, scaling.dt) > scaling.dt:
+        if hyper.windows and scaling.choices and stride_of(hyper.update_interval, scaling.dt) > scaling.dt:
             hyper.hold = hyper.update_interval
         if is_episodic:
             leave_out_penalties(scaling, data, hyper.hold)
         return greedy.settle_step(hyper, data, brief)
 
     def defaults(self, hyper: Hyperparameters) -> dict[str, Any]:
-        exploring = {"exploration": EXPLORATION} if _chooses_from_windows(hyper) else {}
-        return exploring | (episodic.DEFAULTS if hyper.episodic else {})
+        return episodic.DEFAULTS if hyper.episodic else {}
 
     def learner(self, spec: LearnerSpec, layout: dict[str, Any]) -> Learner:
         if spec.hyper.episodic:
             return episodic.EpisodicQNetwork(spec)
         return ConservativeQNetwork(spec) if spec.options.conservative else FastQNetwork(spec)
-
-
-def _chooses_from_windows(hyper: Hyperparameters) -> bool:
-    """Whether it has Discrete actions, and learns of them from windows."""
-    return hyper.windows and bool(hyper.scaling.choices)
 
 
 def _is_episodic(data: Transitions, brief: Brief) -> bool:

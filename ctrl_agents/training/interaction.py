@@ -26,6 +26,9 @@ class Player(Protocol):
     @property
     def num_timesteps(self) -> int: ...
 
+    @property
+    def num_updates(self) -> int: ...
+
 
 class Resets(NamedTuple):
     """What to call when the loop resets the env."""
@@ -54,7 +57,8 @@ class Interaction:
             resets.abandon()
             player.reset()
             resets.offer(self._obs, info)
-        stagger, we_reset = Stagger.of(env, self._step_limit), autoreset_mode(env) is AutoresetMode.DISABLED
+        stagger = Stagger.of(env, self._step_limit, player.num_updates)
+        we_reset = autoreset_mode(env) is AutoresetMode.DISABLED
         try:
             while player.num_timesteps < until:
                 obs = _copied(self._obs)  # an env may write its next observation into the same array
@@ -63,7 +67,8 @@ class Interaction:
                 player.observe(obs, action, reward, self._obs, terminated, truncated, info)
                 if isinstance(env, VectorEnv):
                     ended = np.logical_or(terminated, truncated)
-                    self._reset_copies(ended & we_reset, stagger.due(ended) if stagger else None, resets)
+                    cut = stagger.due(ended, player.num_updates) if stagger else None
+                    self._reset_copies(ended & we_reset, cut, resets)
                 elif terminated or truncated:
                     self._obs, info = env.reset()
                     resets.offer(self._obs, info)

@@ -199,7 +199,8 @@ class OnlineLearning:
     def _has_ended_early(self, trainer: Trainer) -> bool:
         """The more copies a vector env has, the more updates pass before their first episodes end."""
         schedule, copies = self._progress.schedule, self._recorder.copies
-        allowed = EARLY_UPDATES * (copies if self._episodes.count <= copies else 1)
+        are_first = self._episodes.count <= copies or not self._episodes.longest_truncated  # a cut is counted too
+        allowed = EARLY_UPDATES * (copies if are_first else 1)
         is_early = trainer.updates <= allowed and not schedule.offline_steps
         return schedule.awaits_ending and is_early and self._episodes.has_terminated
 

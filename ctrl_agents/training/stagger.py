@@ -1,8 +1,9 @@
 """Putting the copies of a vector env out of step (Bharthulwar et al.).
 
 Copies that start together all meet the worst policy. One that it leaves on its back gives nothing more until its time
-limit, and with many copies that is most of a run. So their first episodes are cut short in turn, and new episodes begin
-as often, row for row, as they would in one env.
+limit, and with many copies that is most of a run. So they take turns to begin their first full episode, and those begin
+as often, row for row, as they would in one env. A copy that waits for its turn starts afresh whenever the updates have
+doubled, since the policy that led it to where it is has then been replaced.
 """
 
 import numpy as np
@@ -12,22 +13,27 @@ from ctrl_agents.core.env_info import AnyEnv
 from ctrl_envs.checks import Array
 
 LONGEST_ROUND = 16_000  # rows in one episode of every copy, up to which they stay in step
+FIRST_RESTART = 4000  # updates
 
 
 class Stagger:
-    def __init__(self, copies: int, step_limit: float) -> None:
-        self._left = np.r_[step_limit * np.arange(1, copies) / copies, np.inf]  # steps, while in the first episode
+    def __init__(self, copies: int, step_limit: float, updates: int = 0) -> None:
+        self._left = np.r_[step_limit * np.arange(1, copies) / copies, np.inf]  # steps until each one's turn
+        self._restart_at = max(FIRST_RESTART, 2 * updates)
 
     @classmethod
-    def of(cls, env: AnyEnv, step_limit: float | None) -> "Stagger | None":
+    def of(cls, env: AnyEnv, step_limit: float | None, updates: int = 0) -> "Stagger | None":
         """Other vector envs, and wrappers around these two, may reset all copies when they are asked to reset one."""
         if step_limit and isinstance(env, SyncVectorEnv | AsyncVectorEnv) and env.num_envs > 1:
-            return cls(env.num_envs, step_limit) if env.num_envs * step_limit > LONGEST_ROUND else None
+            return cls(env.num_envs, step_limit, updates) if env.num_envs * step_limit > LONGEST_ROUND else None
         return None
 
-    def due(self, ended: Array) -> Array:
-        """The copies to reset, after a step in which these have `ended` by themselves."""
+    def due(self, ended: Array, updates: int = 0) -> Array:
+        """The copies to reset, after a step in which these have `ended` by themselves. Those wait no longer."""
         self._left -= 1
-        due = (self._left <= 0) & ~ended
+        due = self._left <= 0
         self._left[due | ended] = np.inf
-        return due
+        if updates >= self._restart_at:
+            self._restart_at = 2 * updates
+            due |= np.isfinite(self._left)
+        return due & ~ended

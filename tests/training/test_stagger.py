@@ -92,6 +92,54 @@ def test_a_copy_is_cut_at_most_once_and_never_after_an_ending(copies, limit, see
     assert done.all()
 
 
+@given(st.integers(2, 40), st.integers(1, 300), st.integers(1, 2000), st.integers(0, 20_000))
+def test_restarts_are_few_and_leave_each_copys_turn_as_it_was(copies, limit, pace, before):
+    plain, learning = stagger.Stagger(copies, limit), stagger.Stagger(copies, limit, before)
+    waits, restarts = np.arange(copies) < copies - 1, [before]
+    for step in range(1, limit + 1):
+        ended, updates = np.arange(copies) == step, before + pace * step
+        turns, due = plain.due(ended), learning.due(ended, updates)
+        waits &= ~turns & ~ended
+        if (due != turns).any():
+            np.testing.assert_array_equal(due, turns | waits)
+            assert updates >= max(2 * restarts[-1], stagger.FIRST_RESTART)
+            restarts.append(updates)
+    assert not waits.any()
+
+
+@pytest.mark.parametrize("interval", [4.0, 8.0])
+def test_waiting_copies_start_afresh_when_the_updates_have_doubled(monkeypatch, short_rounds, interval):
+    monkeypatch.setattr(stagger, "FIRST_RESTART", 10)
+    options = {"hidden_sizes": [4], "batch_size": 8, "learning_starts": 100, "update_interval": interval}
+    agent, updates = PhiBEQ(clocks(4, 1000), seed=0, **options), []
+    agent.learn(800, lambda agent: updates.append(agent.num_updates))
+    steps, counts = np.unique(starts(agent) // 4, return_counts=True)
+    assert list(counts[:5]) == [4, 3, 3, 3, 3]
+    assert [updates[step - 2] for step in steps[1:5]] == [10, 20, 40, 80]
+
+
+def ending_pendulum():
+    """It terminates after 60 steps, long before its time limit."""
+
+    class Ending(gym.Wrapper):
+        def step(self, action):
+            obs, reward, _, truncated, info = self.env.step(action)
+            return obs, reward, self.env._elapsed_steps == 60, truncated, info
+
+    return Ending(gym.make("Pendulum-v1", max_episode_steps=1000))
+
+
+@pytest.mark.filterwarnings("ignore:Ending an episode pays")
+def test_restarts_do_not_end_the_wait_for_a_first_termination(monkeypatch, short_rounds):
+    monkeypatch.setattr(stagger, "FIRST_RESTART", 10)
+    monkeypatch.setattr("ctrl_agents.training.online.EARLY_UPDATES", 60)
+    envs = SyncVectorEnv([ending_pendulum] * 4)
+    agent = PhiBEQ(envs, seed=0, hidden_sizes=[4], batch_size=8, learning_starts=80, update_interval=0.05)
+    forms = []
+    agent.learn(260, lambda agent: forms.append(agent.settings.get("form")))
+    assert (forms[50], forms[-1]) == ("q_network", "actor")
+
+
 @pytest.mark.parametrize(("steps", "counts"), [(200, True), (40, False)])
 def test_an_episode_that_is_cut_short_shows_its_own_course(steps, counts):
     episodes = Episodes()

@@ -50,7 +50,9 @@ VECTORS = [  # the copies, and the number of seeds
     ("LunarLander-v3", 8, 1),
     ("LunarLander-v3", 64, 3),
     ("Swimmer-v5", 64, 1),
-    ("HalfCheetah-v5", 64, 1),
+    ("HalfCheetah-v5", 8, 1),
+    ("HalfCheetah-v5", 64, 5),
+    ("Ant-v5", 64, 1),
 ]
 
 

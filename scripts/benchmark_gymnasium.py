@@ -53,6 +53,7 @@ VECTORS = [  # the copies, and the number of seeds
     ("HalfCheetah-v5", 8, 1),
     ("HalfCheetah-v5", 64, 5),
     ("Ant-v5", 64, 1),
+    ("dm_control/cartpole-swingup-v0", 64, 3),
 ]
 
 
@@ -111,7 +112,8 @@ def variants() -> None:
 
 def vectors() -> None:
     """vector envs, for the same number of steps"""
-    table({f"{name}, {count} copies": (name, ENVS[name][0], seeds, count) for name, count, seeds in VECTORS})
+    steps = {name: ENVS[name][0] if name in ENVS else 100_000 for name, _, _ in VECTORS}
+    table({f"{name}, {count} copies": (name, steps[name], seeds, count) for name, count, seeds in VECTORS})
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from ctrl_agents.data.recorder import Recorder, Step
 from ctrl_agents.data.sensor_noise import jitter
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.errors import DataWarning, DivergenceError
+from ctrl_agents.forms.choice import choose_form
 from ctrl_agents.learners.base import Learner
 from ctrl_agents.learners.linear.learner import LinearLearner
 from ctrl_agents.learners.linear.solver import solve
@@ -33,6 +34,7 @@ from ctrl_envs.checks import Array
 SOLVE_EVERY, FIRST_SOLVE = 200, 2000  # rows; the second where no rows of the fit were kept
 FOLLOWING, RECENT = 1000, 10  # the updates in which a policy follows a change of its prices; episodes
 EARLY_UPDATES = 5000  # until then, little is lost by beginning again
+FIRST_LOOK = 512  # updates, before the form of a vector env's learner is looked at again
 LEAST_RUN, STRIDES_PER_COPY = 4, 12  # each copy of a vector env must play so many steps, and so many strides
 LONGEST_WAIT = 5000  # rows, and at most an episode, for the state to move by more than its sensors' noise
 PEAK, OUTGROWN = 100, 1000  # a sparse reward's best, in its units: at most when they are chosen, and before they fail
@@ -108,7 +110,7 @@ class OnlineLearning:
         due = schedule.updates_due(fresh_time, learner.options.update_interval or learner.hyper.update_interval)
         with progress.failing_on_divergence():
             for _ in range(due):
-                if trainer.needs_rows and self._has_outgrown(trainer.learner.hyper):
+                if (trainer.needs_rows and self._has_outgrown(trainer.learner.hyper)) or self._needs_an_actor(trainer):
                     trainer = self._begin_again(trainer)
                 if trainer.is_due_for_analysis:
                     self._adapt_horizon(trainer.learner)
@@ -195,6 +197,18 @@ class OnlineLearning:
         rates, scaling = self._buffer.view().reward_rate, hyper.scaling
         may_begin = hyper.form != "linear" and not self._progress.schedule.offline_steps
         return may_begin and rates.max() - scaling.rate_mean > OUTGROWN * scaling.rate_scale and is_sparse(rates)
+
+    def _needs_an_actor(self, trainer: Trainer) -> bool:
+        """Many copies take few steps each before learning starts, and may meet an impact only later. So the form is
+        looked at again whenever the updates have doubled, until each has played for as long as one env's warm-up.
+        """
+        if (copies := self._recorder.copies) == 1 or trainer.updates.bit_count() != 1 or trainer.updates < FIRST_LOOK:
+            return False
+        hyper, schedule = trainer.learner.hyper, self._progress.schedule
+        is_early = schedule.timesteps * hyper.scaling.dt <= copies * hyper.warm_up and not schedule.offline_steps
+        if not is_early or hyper.form != "q_network":
+            return False
+        return choose_form(self._buffer.view(), self._builder.brief(online=True)).name == "actor"
 
     def _has_ended_early(self, trainer: Trainer) -> bool:
         """The more copies a vector env has, the more updates pass before their first episodes end."""

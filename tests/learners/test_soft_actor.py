@@ -189,3 +189,19 @@ class Rail(gym.Env):
 @pytest.mark.parametrize(("stop", "noise", "form"), [(0.5, 0, "actor"), (99, 0, "q_network"), (99, 0.05, "q_network")])
 def test_one_action_gets_the_actor_for_impacts_but_not_for_heavy_tails(stop, noise, form, seed):
     assert PhiBEQ(Rail(stop, noise), seed=seed, hidden_sizes=[4], learning_starts=600).learn(601).form == form
+
+
+@pytest.mark.parametrize(
+    ("stop", "noise", "options", "form"),
+    [
+        (0.5, 0, {}, "actor"),
+        (0.5, 0, {"form": "q_network"}, "q_network"),
+        (99, 0, {}, "q_network"),
+        (99, 0.05, {}, "q_network"),
+    ],
+)
+def test_many_copies_get_the_actor_for_impacts_that_come_after_their_warm_up(stop, noise, options, form):
+    envs, forms = gym.vector.SyncVectorEnv([lambda: Rail(stop, noise)] * 32), []
+    small = {"hidden_sizes": [4], "batch_size": 8, "learning_starts": 640, "update_interval": 0.02}
+    PhiBEQ(envs, seed=0, **small, **options).learn(1280, lambda agent: forms.append(agent.settings.get("form")))
+    assert (forms[21], forms[-1]) == ("q_network", form)

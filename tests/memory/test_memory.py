@@ -113,6 +113,7 @@ def test_a_network_gets_small_inputs_where_they_depend_on_past_actions_alone():
 def test_exploring_play_keeps_a_choice_for_a_time_and_not_for_a_step(dt, switches):
     env = PendulumEnv(dt=dt, hidden=[2])
     agent = PhiBEQ(env, seed=0, memory=True, hidden_sizes=[8], learning_starts=round(8 / dt)).learn(round(8.5 / dt))
+    assert agent.exploration == 0.05
     agent.exploration, rng = 1e-9, np.random.default_rng(0)
     agent._progress.learner.greedy_rows = lambda obs: rng.integers(3, size=len(obs))
     played, greedy = ([agent.act([1.0, 0.0], deterministic) for _ in range(300)] for deterministic in (False, True))

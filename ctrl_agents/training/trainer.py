@@ -4,6 +4,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -172,16 +173,23 @@ class Trainer:
             self.next_analysis = self.updates + self.between_analyses(len(data))
         fresh = self._per_block * self._batch_size // self.learner.target.reuse
         if not self._pool:
-            self._pool = self.table(data, self._sample(len(data), places, self.POOL_SAMPLES * fresh))
-        new = self._prepare(data, self._sample(len(data), places, fresh), refit=True)
-        if new.keys() != self._pool.keys():  # the first mask has come
-            self._pool = self.table(data, self._sample(len(data), places, self.POOL_SAMPLES * fresh))
+            self._pool = self._sample(data, places, self.POOL_SAMPLES * fresh, self.table)
+        new = self._sample(data, places, fresh, partial(self._prepare, refit=True))
+        if new.keys() != self._pool.keys():  # the first mask has come, or a file's pool has fewer columns
+            self._pool = self._sample(data, places, self.POOL_SAMPLES * fresh, self.table)
         self._pool = {name: torch.cat([column[fresh:], new[name]]) for name, column in self._pool.items()}
 
-    def _sample(self, rows: int, places: Places, size: int) -> Array:
-        if not self.learner.recency:
-            return self._rng.integers(rows, size=size)
-        return places((rows * self._rng.random(size) ** (1 + self.learner.recency)).astype(int))
+    def _sample(
+        self, data: Transitions, places: Places, size: int, prepare: Callable[[Transitions, Array], Batch]
+    ) -> Batch:
+        if not (learner := self.learner).recency:
+            return prepare(data, self._rng.integers(len(data), size=size))
+        ages = (len(data) * self._rng.random(size) ** (1 + learner.recency)).astype(int)
+        rows = prepare(data, places(ages))
+        if math.isfinite(learner.stale_after):
+            updates = ages * learner.hyper.scaling.dt / learner.update_interval
+            rows["stale"] = learner.units.tensor(1.0 * (updates > learner.stale_after))
+        return rows
 
     def metrics(self) -> dict[str, float]:
         """The last update, in the user's units."""

@@ -38,6 +38,10 @@ LOG_STD = -5.0, 1.0
 # an action has little time to show its effect, so it must vary more.
 STRIDES, ENTROPIES = (LONGEST_STRIDE, LONGEST_WINDOW), (-0.5, 0.0)
 FIRST_WEIGHT, ENTROPY_RATES = 0.5, (1e-3, 4e-3)
+# Where play no longer goes, nothing refutes an action that Q overrates. In a state with no way out that error adds up
+# over the horizon, until lying there seems better than going on, and the actor heads for it. So this share of the stale
+# rows count as outcomes of the actor's own action. A larger one makes for a cautious, slower gait.
+DOUBTED = 0.05
 TINY = 1e-12
 
 
@@ -49,6 +53,7 @@ class SoftActorCritic(NetworkLearner):
     default_rate = 2.5e-3
     online_target_rate = 0.01
     recency = 1.0
+    stale_after = 30_000
     shared_goals = 4
     settling = 100_000
     averaged_updates = 4000
@@ -135,7 +140,19 @@ class SoftActorCritic(NetworkLearner):
         if self.hyper.critic_outputs > self.states:
             change = self._standardise(rows["probes"][:, 0]) - obs
             batch["change"] = change / change.square().mean().sqrt().clamp_min(TINY)
-        return batch
+        return self._with_doubts(batch, rows["stale"]) if "stale" in rows and rows["stale"].any() else batch
+
+    @torch.no_grad()
+    def _with_doubts(self, batch: Batch, stale: Tensor) -> Batch:
+        inputs, is_doubted = batch["inputs"], self.units.tensor(self._rng.random(len(stale))) < DOUBTED * stale
+        inputs[is_doubted, self.states :] = self._sample(self.actor.online(inputs[is_doubted, : self.states]))[0]
+        return batch | {"is_real": 1.0 * ~is_doubted.unsqueeze(1)}
+
+    @staticmethod
+    def _misses(out: Tensor, batch: Batch) -> Tensor:
+        """Of the predicted change, in the rows whose action was really taken."""
+        misses = out[:, 1:] - batch["change"]
+        return misses * batch["is_real"] if "is_real" in batch else misses
 
     def _balance(self, critic: Model, error: Tensor, misses: Tensor) -> Tensor:
         """The weight at which the `misses` of the change pull on the last hidden layer as hard as Q's `error`."""
@@ -152,8 +169,9 @@ class SoftActorCritic(NetworkLearner):
         error = self.error(out[:, 0], batch["goal"]).unsqueeze(1)
         if "change" not in batch:
             return 0.5 * error.square().sum()
-        weight = self._balance(critic, error, (out[:, 1:] - batch["change"]).clamp(-1, 1)).detach()
-        return 0.5 * error.square().sum() + weight * huber_loss(out[:, 1:], batch["change"], reduction="sum")
+        misses = self._misses(out, batch)
+        weight = self._balance(critic, error, misses.clamp(-1, 1)).detach()
+        return 0.5 * error.square().sum() + weight * huber_loss(misses, torch.zeros_like(misses), reduction="sum")
 
     def actor_loss(self, obs: Tensor) -> Tensor:
         action, log_std, _ = self._sample(self.actor(obs))
@@ -233,7 +251,7 @@ class FastSoftActorCritic(SoftActorCritic):
         error = self.error(out[:, 0], batch["goal"]).unsqueeze(1)
         if "change" not in batch:
             return error * self._first_output
-        misses = (out[:, 1:] - batch["change"]).clamp_(-1, 1)
+        misses = self._misses(out, batch).clamp_(-1, 1)
         return torch.cat([error, misses * self._balance(critic, error, misses)], dim=1)
 
     def _improve_actor(self, obs: Tensor, learning_rate: float) -> None:

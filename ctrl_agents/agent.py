@@ -273,7 +273,7 @@ class Agent:
         self._online.require_possible()
         if self._interaction is None:
             raise ValueError("learn needs an env: give one to the agent or to load, or call fit with data")
-        resets = Resets(self._online.abandon, self._cut_short, self._acting.offer)
+        resets = Resets(self._online.abandon, self._cut_short, self._acting.offer, self._online.writing_off)
         play = self._interaction.run(self, self.num_timesteps + steps, resets)
         self._run(callback, progress_bar, play, steps)
         if self._progress.trainer:
@@ -285,9 +285,9 @@ class Agent:
             warnings.warn(message, DataWarning, stacklevel=2)
         return self
 
-    def _cut_short(self, copies: Array) -> None:
-        self._online.cut_short(copies)
-        self._acting.cut_short(copies)
+    def _cut_short(self, copies: Array) -> Array:
+        self._acting.cut_short(copies := self._online.cut_short(copies))
+        return copies
 
     @in_own_modes
     def fit(

@@ -52,7 +52,7 @@ VECTORS = [  # the copies, and the number of seeds
     ("Swimmer-v5", 64, 1),
     ("HalfCheetah-v5", 8, 1),
     ("HalfCheetah-v5", 64, 5),
-    ("Ant-v5", 64, 1),
+    ("Ant-v5", 64, 2),
     ("dm_control/cartpole-swingup-v0", 64, 3),
 ]
 

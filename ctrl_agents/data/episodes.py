@@ -53,6 +53,14 @@ class Episodes:
             stretch = step_limit / length
             self._recent.append((total * stretch, step_limit, moment * stretch**2))
 
+    def write_off(self, copy: int, step_limit: int, reward: float) -> None:
+        """It counts as if each step up to the limit had earned this `reward`. Leaving it out would flatter the rest."""
+        total, length = self._running[copy]
+        left = max(0, step_limit - 1 - length)
+        self._running[copy] = total + left * reward, length + left
+        self._moments[copy] += left * reward * (length + left / 2)
+        self.add(copy, reward, terminated=False, truncated=True)
+
     def abandon(self) -> None:
         """Forget the episodes under way."""
         self._running.clear()

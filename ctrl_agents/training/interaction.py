@@ -1,6 +1,7 @@
 """The loop between an agent and a single or vector env."""
 
 from collections.abc import Callable, Generator
+from contextlib import AbstractContextManager, ExitStack
 from copy import deepcopy
 from typing import Any, NamedTuple, Protocol
 
@@ -34,8 +35,9 @@ class Resets(NamedTuple):
     """What to call when the loop resets the env."""
 
     abandon: Callable[[], None]  # forgets the episodes under way
-    cut_short: Callable[[Array], None]  # ends those of some copies, which the env has not ended
+    cut_short: Callable[[Array], Array]  # ends those of these copies and of the lost ones, and returns them all
     offer: Callable[[Any, Any], None]  # takes the observation and the info
+    cutting: Callable[[], AbstractContextManager[None]]  # around the steps in which episodes may be cut short
 
 
 class Interaction:
@@ -59,7 +61,10 @@ class Interaction:
             resets.offer(self._obs, info)
         stagger = Stagger.of(env, self._step_limit, player.num_updates)
         we_reset = autoreset_mode(env) is AutoresetMode.DISABLED
-        try:
+        with ExitStack() as stack:
+            stack.callback(self._leave)
+            if stagger:
+                stack.enter_context(resets.cutting())
             while player.num_timesteps < until:
                 obs = _copied(self._obs)  # an env may write its next observation into the same array
                 action = player.act(obs)
@@ -67,20 +72,18 @@ class Interaction:
                 player.observe(obs, action, reward, self._obs, terminated, truncated, info)
                 if isinstance(env, VectorEnv):
                     ended = np.logical_or(terminated, truncated)
-                    cut = stagger.due(ended, player.num_updates) if stagger else None
-                    self._reset_copies(ended & we_reset, cut, resets)
+                    cut = resets.cut_short(stagger.due(ended, player.num_updates)) if stagger else False
+                    self._reset_copies((ended & we_reset) | cut, resets)
                 elif terminated or truncated:
                     self._obs, info = env.reset()
                     resets.offer(self._obs, info)
                 player.update()
                 yield
-        finally:
-            self._left_at = sde.snapshot() if sde else None
 
-    def _reset_copies(self, mask: Array, cut: Array | None, resets: Resets) -> None:
-        if cut is not None and cut.any():
-            resets.cut_short(cut)
-            mask = mask | cut
+    def _leave(self) -> None:
+        self._left_at = sde.snapshot() if (sde := plain_sde_env(self.env)) else None
+
+    def _reset_copies(self, mask: Array, resets: Resets) -> None:
         if mask.any():
             self._obs, info = self.env.reset(options={"reset_mask": mask})
             resets.offer(self._obs, info)

@@ -3,7 +3,8 @@
 import copy
 import warnings
 from collections import deque
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -29,6 +30,7 @@ from ctrl_agents.training.horizon import adapted, is_given_away
 from ctrl_agents.training.progress import Learned, Progress
 from ctrl_agents.training.scout import Scout, Spells
 from ctrl_agents.training.trainer import Trainer
+from ctrl_agents.training.write_offs import WriteOffs
 from ctrl_envs.checks import Array
 
 SOLVE_EVERY, FIRST_SOLVE = 200, 2000  # rows; the second where no rows of the fit were kept
@@ -52,6 +54,7 @@ class OnlineLearning:
         self._filtered: FilteredReplay | None = None
         self.watch = Watch(builder.limits, builder.dt) if builder.limits.are_priced else None
         self._priced_at = 0  # in updates
+        self._write_offs: WriteOffs | None = None  # while `learn` may cut the episodes of a vector env
 
     def require_possible(self) -> None:
         self._progress.require_healthy()
@@ -77,6 +80,8 @@ class OnlineLearning:
     def observed(self, step: Step) -> None:
         if self.watch:
             self.watch.add(step)
+        if self._write_offs:
+            self._write_offs.add(step)
 
     def inputs(self) -> Transitions:
         """The buffer as the learner takes it."""
@@ -107,7 +112,7 @@ class OnlineLearning:
             self._test_for_hidden_state()
         if isinstance(learner, LinearLearner) and learner.options.fits_by_policy_iteration and schedule.offline_steps:
             return self._solve_again(trainer, learner)
-        due = schedule.updates_due(fresh_time, learner.options.update_interval or learner.hyper.update_interval)
+        due = schedule.updates_due(fresh_time, learner.update_interval)
         with progress.failing_on_divergence():
             for _ in range(due):
                 if (trainer.needs_rows and self._has_outgrown(trainer.learner.hyper)) or self._needs_an_actor(trainer):
@@ -262,14 +267,34 @@ class OnlineLearning:
         if self.watch:
             self.watch.abandon()
 
-    def cut_short(self, copies: Array) -> None:
-        """End the episodes of these copies, ahead of their time limit."""
+    @contextmanager
+    def writing_off(self) -> Iterator[None]:
+        """Not under a limit, whose price must see what a lost episode goes on to cost."""
+        self._write_offs = None if self.watch else WriteOffs(self._buffer, self.inputs)
+        try:
+            yield
+        finally:
+            self._write_offs = None
+
+    def cut_short(self, copies: Array) -> Array:
+        """End the episodes of these copies and of those that are lost, ahead of their time limit. Returns them all."""
         assert self._step_limit
+        limit, lost = round(self._step_limit), self._lost()
+        for each, reward in lost.items():
+            self._episodes.write_off(each, limit, reward)
+        for each in set(np.flatnonzero(copies).tolist()) - set(lost):
+            self._episodes.cut_short(each, limit)
+        copies = copies.copy()
+        copies[list(lost)] = True
         self._recorder.cut_short(copies)
-        for each in np.flatnonzero(copies).tolist():
-            self._episodes.cut_short(each, round(self._step_limit))
-        if self.watch:
-            self.watch.forget(copies)
+        if follower := self.watch or self._write_offs:
+            follower.forget(copies)
+        return copies
+
+    def _lost(self) -> dict[int, float]:
+        if not (self._write_offs and (learner := self._progress.learner)):
+            return {}
+        return self._write_offs.due(learner, 0.0 if self._episodes.has_terminated else learner.hyper.scaling.rate_mean)
 
     def metrics(self) -> dict[str, float]:
         return self._episodes.metrics() | (self.watch.metrics() if self.watch else {})

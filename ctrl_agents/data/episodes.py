@@ -54,12 +54,13 @@ class Episodes:
             self._recent.append((total * stretch, step_limit, moment * stretch**2))
 
     def write_off(self, copy: int, step_limit: int, reward: float) -> None:
-        """It counts as if each step up to the limit had earned this `reward`. Leaving it out would flatter the rest."""
-        total, length = self._running[copy]
-        left = max(0, step_limit - 1 - length)
-        self._running[copy] = total + left * reward, length + left
-        self._moments[copy] += left * reward * (length + left / 2)
-        self.add(copy, reward, terminated=False, truncated=True)
+        """It scores as if each step up to the limit had earned this `reward`: leaving it out would flatter the rest.
+
+        It shows no course. Accidents end sooner than the episodes that go well, and would pass for the rule.
+        """
+        (total, length), _ = self._running.pop(copy), self._moments.pop(copy)
+        self.count += 1
+        self._finished.append((total + max(0, step_limit - length) * reward, max(length, step_limit)))
 
     def abandon(self) -> None:
         """Forget the episodes under way."""

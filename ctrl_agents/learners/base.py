@@ -58,7 +58,6 @@ class Learner:
     masks_target = False  # whether the target's max keeps to a batch's "allowed"
     shared_goals = 1  # so many batches share one pass of the target networks, which move slowly
     recency = 0.0  # online, a row's age is the buffer's times u^(1 + recency), with u uniform
-    stale_after = math.inf  # online, rows that are more updates old are marked as "stale" in its batches
     online_target_rate = 0.02
     settling = 2000  # online, the step size falls like 1/√t after this many updates
     averaged_updates = 1000  # online, the policy averages the weights of the last tenth of the updates, up to this many

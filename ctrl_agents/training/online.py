@@ -280,6 +280,8 @@ class OnlineLearning:
         """End the episodes of these copies and of those that are lost, ahead of their time limit. Returns them all."""
         assert self._step_limit
         limit, lost = round(self._step_limit), self._lost()
+        if lost and (trainer := self._progress.trainer):  # their rows would have kept the value of lying there low
+            trainer.marks_stale_rows = True
         for each, reward in lost.items():
             self._episodes.write_off(each, limit, reward)
         for each in set(np.flatnonzero(copies).tolist()) - set(lost):

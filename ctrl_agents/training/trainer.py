@@ -27,6 +27,7 @@ class Trainer:
     # its other sign, and the average of the weights then passes through a Q with no curvature at all.
     RAMP = 300
     OFFLINE_TARGET_RATE = 0.055
+    STALE = 30_000  # a row's age, in updates
 
     def __init__(self, learner: Learner, rng: np.random.Generator) -> None:
         self.learner, self._rng = learner, rng
@@ -35,6 +36,7 @@ class Trainer:
         self.planned = self.remaining = 0  # updates of the current fit
         self.lr_factor = 1.0
         self.next_analysis = 0
+        self.marks_stale_rows = False
         self._pool: Batch = {}
         self._pending: list[Batch] = []
 
@@ -175,7 +177,7 @@ class Trainer:
         if not self._pool:
             self._pool = self._sample(data, places, self.POOL_SAMPLES * fresh, self.table)
         new = self._sample(data, places, fresh, partial(self._prepare, refit=True))
-        if new.keys() != self._pool.keys():  # the first mask has come, or a file's pool has fewer columns
+        if new.keys() != self._pool.keys():  # as when the first mask has come
             self._pool = self._sample(data, places, self.POOL_SAMPLES * fresh, self.table)
         self._pool = {name: torch.cat([column[fresh:], new[name]]) for name, column in self._pool.items()}
 
@@ -186,9 +188,9 @@ class Trainer:
             return prepare(data, self._rng.integers(len(data), size=size))
         ages = (len(data) * self._rng.random(size) ** (1 + learner.recency)).astype(int)
         rows = prepare(data, places(ages))
-        if math.isfinite(learner.stale_after):
+        if self.marks_stale_rows:
             updates = ages * learner.hyper.scaling.dt / learner.update_interval
-            rows["stale"] = learner.units.tensor(1.0 * (updates > learner.stale_after))
+            rows["stale"] = learner.units.tensor(1.0 * (updates > self.STALE))
         return rows
 
     def metrics(self) -> dict[str, float]:

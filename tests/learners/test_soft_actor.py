@@ -1,5 +1,7 @@
 """Several coupled actions online."""
 
+import copy
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from gymnasium.spaces import Box
 from ctrl_agents import DataWarning, PhiBEQ, QLearning, Transitions, load
 from ctrl_agents.analysis.time_scales import typical_time
 from ctrl_agents.heads.readouts import Standardise
+from ctrl_agents.training.trainer import Trainer
 from ctrl_envs import LQREnv, SDEEnv
 
 
@@ -205,3 +208,32 @@ def test_many_copies_get_the_actor_for_impacts_that_come_after_their_warm_up(sto
     small = {"hidden_sizes": [4], "batch_size": 8, "learning_starts": 640, "update_interval": 0.02}
     PhiBEQ(envs, seed=0, **small, **options).learn(1280, lambda agent: forms.append(agent.settings.get("form")))
     assert (forms[21], forms[-1]) == ("q_network", form)
+
+
+@pytest.mark.parametrize(("interval", "stale_rows"), [(0.05, 300), (0.1, 200)])
+def test_only_rows_of_long_ago_are_doubted(monkeypatch, interval, stale_rows):
+    """A row's age counts in updates. One that is doubted keeps its state and its goal."""
+    monkeypatch.setattr(Trainer, "STALE", 100)
+    agent = PhiBEQ(two_joints(), seed=0, hidden_sizes=[8], learning_starts=400, update_interval=interval).learn(401)
+    trainer = agent._progress.trainer
+    assert "stale" not in trainer._pool
+    trainer.marks_stale_rows, trainer._pending = True, []
+    agent.update()
+    learner, rows = trainer.learner, trainer._pool
+    states = learner.units.tensor(learner.hyper.scaling.obs(agent.buffer.view().obs))
+    place = torch.cdist(rows["obs"], states).argmin(dim=1)
+    assert place[rows["stale"] == 1].max() == pytest.approx(stale_rows, abs=2)
+    assert place[rows["stale"] == 0].min() == pytest.approx(stale_rows, abs=2)
+    plain = copy.deepcopy(agent)._progress.learner.with_goals(rows | {"stale": 0 * rows["stale"]})
+    doubting = learner.with_goals(rows)
+    changed = plain["inputs"] != doubting["inputs"]
+    assert torch.equal(plain["goal"], doubting["goal"]) and not changed[:, :2].any()
+    assert torch.equal(changed.any(dim=1), doubting["is_real"][:, 0] == 0) and not changed[rows["stale"] == 0].any()
+    assert float(changed.any(dim=1).sum() / rows["stale"].sum()) == pytest.approx(0.05, abs=0.01)
+    critic = learner.critics[0]
+    with torch.enable_grad():
+        out = critic(doubting["inputs"])
+        (in_bias,) = torch.autograd.grad(learner._critic_loss(critic, doubting), critic.online.parameters[-1])
+    gradient = learner._in_outputs(critic, out.detach(), doubting)
+    torch.testing.assert_close(gradient.sum(dim=0), in_bias.ravel(), rtol=1e-3, atol=1e-2)
+    assert not gradient[changed.any(dim=1), 1:].any()

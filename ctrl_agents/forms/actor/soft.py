@@ -39,8 +39,8 @@ LOG_STD = -5.0, 1.0
 STRIDES, ENTROPIES = (LONGEST_STRIDE, LONGEST_WINDOW), (-0.5, 0.0)
 FIRST_WEIGHT, ENTROPY_RATES = 0.5, (1e-3, 4e-3)
 # Where play no longer goes, nothing refutes an action that Q overrates. In a state with no way out that error adds up
-# over the horizon, until lying there seems better than going on, and the actor heads for it. So this share of the stale
-# rows count as outcomes of the actor's own action. A larger one makes for a cautious, slower gait.
+# over the horizon, until lying there seems better than going on, and the actor heads for it. So this share of the rows
+# that are marked as stale count as outcomes of the actor's own action. It makes for a more cautious, slower gait.
 DOUBTED = 0.05
 TINY = 1e-12
 
@@ -53,7 +53,6 @@ class SoftActorCritic(NetworkLearner):
     default_rate = 2.5e-3
     online_target_rate = 0.01
     recency = 1.0
-    stale_after = 30_000
     shared_goals = 4
     settling = 100_000
     averaged_updates = 4000

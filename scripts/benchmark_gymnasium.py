@@ -52,7 +52,11 @@ VECTORS = [  # the copies, and the number of seeds
     ("Swimmer-v5", 64, 1),
     ("HalfCheetah-v5", 8, 1),
     ("HalfCheetah-v5", 64, 5),
-    ("Ant-v5", 64, 2),
+    ("Ant-v5", 64, 3),
+    ("Hopper-v5", 64, 1),
+    ("Walker2d-v5", 64, 1),
+    ("BipedalWalker-v3", 64, 1),
+    ("LunarLanderContinuous-v3", 64, 1),
     ("dm_control/cartpole-swingup-v0", 64, 3),
 ]
 

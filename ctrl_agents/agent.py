@@ -36,6 +36,7 @@ from ctrl_agents.policies.q_function import QFunction
 from ctrl_agents.targets.base import Target, Units
 from ctrl_agents.training import fitting, loop, routes
 from ctrl_agents.training.builder import Builder
+from ctrl_agents.training.cuts import Cuts
 from ctrl_agents.training.interaction import Interaction, Resets
 from ctrl_agents.training.logger import Logger
 from ctrl_agents.training.loop import Callbacks, Work
@@ -273,7 +274,7 @@ class Agent:
         self._online.require_possible()
         if self._interaction is None:
             raise ValueError("learn needs an env: give one to the agent or to load, or call fit with data")
-        resets = Resets(self._online.abandon, self._cut_short, self._acting.offer, self._online.writing_off)
+        resets = Resets(self._online.abandon, partial(self._cut_short, self._online.cuts()), self._acting.offer)
         play = self._interaction.run(self, self.num_timesteps + steps, resets)
         self._run(callback, progress_bar, play, steps)
         if self._progress.trainer:
@@ -285,8 +286,8 @@ class Agent:
             warnings.warn(message, DataWarning, stacklevel=2)
         return self
 
-    def _cut_short(self, copies: Array) -> Array:
-        self._acting.cut_short(copies := self._online.cut_short(copies))
+    def _cut_short(self, cuts: Cuts, due: Array) -> Array:
+        self._acting.cut_short(copies := cuts.after_step(due))
         return copies
 
     @in_own_modes

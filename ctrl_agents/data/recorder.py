@@ -53,6 +53,10 @@ class Recorder:
         """Of the env, in the last step."""
         return len(self._last.row) if self._last else 1
 
+    @property
+    def last_step(self) -> Step | None:
+        return self._last
+
     def cut(self) -> None:
         """The next step begins an episode."""
         self._is_cut = True

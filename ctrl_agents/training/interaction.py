@@ -1,7 +1,6 @@
 """The loop between an agent and a single or vector env."""
 
 from collections.abc import Callable, Generator
-from contextlib import AbstractContextManager, ExitStack
 from copy import deepcopy
 from typing import Any, NamedTuple, Protocol
 
@@ -37,7 +36,6 @@ class Resets(NamedTuple):
     abandon: Callable[[], None]  # forgets the episodes under way
     cut_short: Callable[[Array], Array]  # ends those of these copies and of the lost ones, and returns them all
     offer: Callable[[Any, Any], None]  # takes the observation and the info
-    cutting: Callable[[], AbstractContextManager[None]]  # around the steps in which episodes may be cut short
 
 
 class Interaction:
@@ -61,10 +59,7 @@ class Interaction:
             resets.offer(self._obs, info)
         stagger = Stagger.of(env, self._step_limit, player.num_updates)
         we_reset = autoreset_mode(env) is AutoresetMode.DISABLED
-        with ExitStack() as stack:
-            stack.callback(self._leave)
-            if stagger:
-                stack.enter_context(resets.cutting())
+        try:
             while player.num_timesteps < until:
                 obs = _copied(self._obs)  # an env may write its next observation into the same array
                 action = player.act(obs)
@@ -79,9 +74,8 @@ class Interaction:
                     resets.offer(self._obs, info)
                 player.update()
                 yield
-
-    def _leave(self) -> None:
-        self._left_at = sde.snapshot() if (sde := plain_sde_env(self.env)) else None
+        finally:
+            self._left_at = sde.snapshot() if sde else None
 
     def _reset_copies(self, mask: Array, resets: Resets) -> None:
         if mask.any():

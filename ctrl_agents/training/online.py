@@ -3,8 +3,7 @@
 import copy
 import warnings
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -26,12 +25,12 @@ from ctrl_agents.learners.linear.solver import solve
 from ctrl_agents.limits.watch import Watch
 from ctrl_agents.memory.replay import FilteredReplay
 from ctrl_agents.training.builder import Builder
+from ctrl_agents.training.cuts import Cuts
 from ctrl_agents.training.horizon import adapted, is_given_away
 from ctrl_agents.training.progress import Learned, Progress
 from ctrl_agents.training.scout import Scout, Spells
 from ctrl_agents.training.trainer import Trainer
 from ctrl_agents.training.write_offs import WriteOffs
-from ctrl_envs.checks import Array
 
 SOLVE_EVERY, FIRST_SOLVE = 200, 2000  # rows; the second where no rows of the fit were kept
 FOLLOWING, RECENT = 1000, 10  # the updates in which a policy follows a change of its prices; episodes
@@ -54,7 +53,6 @@ class OnlineLearning:
         self._filtered: FilteredReplay | None = None
         self.watch = Watch(builder.limits, builder.dt) if builder.limits.are_priced else None
         self._priced_at = 0  # in updates
-        self._write_offs: WriteOffs | None = None  # while `learn` may cut the episodes of a vector env
 
     def require_possible(self) -> None:
         self._progress.require_healthy()
@@ -80,8 +78,6 @@ class OnlineLearning:
     def observed(self, step: Step) -> None:
         if self.watch:
             self.watch.add(step)
-        if self._write_offs:
-            self._write_offs.add(step)
 
     def inputs(self) -> Transitions:
         """The buffer as the learner takes it."""
@@ -267,36 +263,9 @@ class OnlineLearning:
         if self.watch:
             self.watch.abandon()
 
-    @contextmanager
-    def writing_off(self) -> Iterator[None]:
-        """Not under a limit, whose price must see what a lost episode goes on to cost."""
-        self._write_offs = None if self.watch else WriteOffs(self._buffer, self.inputs)
-        try:
-            yield
-        finally:
-            self._write_offs = None
-
-    def cut_short(self, copies: Array) -> Array:
-        """End the episodes of these copies and of those that are lost, ahead of their time limit. Returns them all."""
-        assert self._step_limit
-        limit, lost = round(self._step_limit), self._lost()
-        if lost and (trainer := self._progress.trainer):  # their rows would have kept the value of lying there low
-            trainer.marks_stale_rows = True
-        for each, reward in lost.items():
-            self._episodes.write_off(each, limit, reward)
-        for each in set(np.flatnonzero(copies).tolist()) - set(lost):
-            self._episodes.cut_short(each, limit)
-        copies = copies.copy()
-        copies[list(lost)] = True
-        self._recorder.cut_short(copies)
-        if follower := self.watch or self._write_offs:
-            follower.forget(copies)
-        return copies
-
-    def _lost(self) -> dict[int, float]:
-        if not (self._write_offs and (learner := self._progress.learner)):
-            return {}
-        return self._write_offs.due(learner, 0.0 if self._episodes.has_terminated else learner.hyper.scaling.rate_mean)
+    def cuts(self) -> Cuts:
+        """For one run of `learn`."""
+        return Cuts(self._progress, self._recorder, self._step_limit, self.watch, WriteOffs(self._buffer, self.inputs))
 
     def metrics(self) -> dict[str, float]:
         return self._episodes.metrics() | (self.watch.metrics() if self.watch else {})

@@ -43,19 +43,24 @@ class WriteOffs:
     def add(self, step: Step) -> None:
         self._waited += 1
         for copy in np.flatnonzero(step.real).tolist():
-            self._rows.setdefault(copy, []).append(step.row.item(copy))
+            if (rows := self._rows.setdefault(copy, [])) and not self._has_its_start(rows):
+                del rows[1:]
+            rows.append(step.row.item(copy))
         self.forget(step.ended)
 
     def forget(self, copies: Array) -> None:
         for copy in np.flatnonzero(copies).tolist():
             self._rows.pop(copy, None)
 
+    def _has_its_start(self, rows: list[int]) -> bool:
+        return rows[0] >= self._buffer.added - self._buffer.capacity
+
     def due(self, learner: Learner, floor: float) -> dict[int, float]:
         """The copies that are lost, each with what a step now earns it. A gain is over the reward rate `floor`."""
         beta, dt, capacity = learner.hyper.beta, self._buffer.dt, self._buffer.capacity
         if self._waited * dt * beta < LOOK:
             return {}
-        running = {copy: rows for copy, rows in self._rows.items() if rows[0] >= self._buffer.added - capacity}
+        running = {copy: rows for copy, rows in self._rows.items() if self._has_its_start(rows)}
         stride, self._waited = max(1, round(LOOK / (beta * dt))), 0
         if not running:
             return {}

@@ -28,6 +28,8 @@ from ctrl_agents.targets.base import Batch, Target, Units
 from ctrl_envs.actions import ActionSpace
 from ctrl_envs.checks import Array
 
+CHUNK = 16_384  # rows that are read at once
+
 
 @dataclass(frozen=True)
 class LearnerSpec:
@@ -92,6 +94,12 @@ class Learner:
 
     def value(self, obs: Tensor) -> Tensor:
         return self.collapse(self.outputs(obs))
+
+    @torch.no_grad()
+    def user_values(self, obs: Array) -> Array:
+        """V in the user's units, at the user's states or a memory's outputs."""
+        scaled = self.units.tensor(self.inputs(obs))
+        return self.units.user_values(torch.cat([self.value(part) for part in scaled.split(CHUNK)]))
 
     def greedy(self, obs: Tensor) -> Tensor:
         return self.actions.greedy(self.outputs(obs))

@@ -10,6 +10,7 @@ from gymnasium.spaces import Box, flatdim
 
 from ctrl_agents.control.state_space import StateSpace
 from ctrl_agents.core.spaces import observation_rows
+from ctrl_agents.learners.base import CHUNK
 from ctrl_agents.learners.linear.learner import LinearLearner
 from ctrl_agents.maths.residual import change_kappa
 from ctrl_agents.memory.base import Memory
@@ -18,8 +19,6 @@ from ctrl_agents.memory.rate_limit import RateLimit
 from ctrl_agents.training.progress import Progress
 from ctrl_envs.actions import ActionSpace, action_rows, all_actions
 from ctrl_envs.checks import Array, finite
-
-CHUNK = 16_384
 
 
 class QFunction:
@@ -92,13 +91,11 @@ class QFunction:
         middle = space.low / 2 + space.high / 2 if space.is_bounded() else np.clip(0.0, space.low, space.high)
         return np.tile(middle.ravel().astype(np.float64), (len(inputs), 1))
 
-    @torch.no_grad()
     def value(self, obs: Any, state: Any) -> Array:
         rows, single = self.rows(obs)
         values = np.zeros(len(rows))
         if learner := self._progress.learner:
-            scaled = learner.units.tensor(learner.inputs(self.recall(rows, state)[1]))
-            values = learner.units.user_values(torch.cat([learner.value(part) for part in scaled.split(CHUNK)]))
+            values = learner.user_values(self.recall(rows, state)[1])
         return values[0, ...] if single else values
 
     def q_values(self, obs: Any, action: Any, state: Any) -> Array:

@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import torch
 
 from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.recorder import Step
@@ -66,19 +65,14 @@ class WriteOffs:
             return {}
         data, lost = self._inputs(), {}
         ends = np.array([(rows[0], rows[-1]) for rows in running.values()]) % capacity
-        gains = _values(learner, data.obs[ends.ravel()]).reshape(-1, 2) - floor / beta
+        gains = learner.user_values(data.obs[ends.ravel()]).reshape(-1, 2) - floor / beta
         for (copy, rows), (at_start, now) in zip(running.items(), gains, strict=True):
             # A gain that is small beside the spread of the reward rate is halved by the errors of the values alone.
             if now < HALF * at_start and beta * at_start > learner.hyper.scaling.rate_scale:
                 path = np.array(rows[-math.ceil(RECALL / (beta * dt)) :]) % capacity
                 marks, rates = np.arange(len(path) - 1, -1, -stride)[::-1], data.reward_rate[path]
                 earned = np.diff(np.cumsum(np.r_[0.0, rates - floor])[marks]) * dt * np.exp(-beta * dt * stride / 2)
-                along = _values(learner, data.obs[path[marks]]) - floor / beta
+                along = learner.user_values(data.obs[path[marks]]) - floor / beta
                 if is_lost(along, earned, (marks - marks[0]) * dt * beta, at_start):
                     lost[copy] = dt * float(rates[-math.ceil(PATIENCE / (beta * dt)) :].mean())
         return lost
-
-
-@torch.no_grad()
-def _values(learner: Learner, inputs: Array) -> Array:
-    return learner.units.user_values(learner.value(learner.units.tensor(learner.inputs(inputs))))

@@ -1,6 +1,7 @@
 """The commands' entry points, and their help. They live apart from the library so that help needs no torch."""
 
 import importlib
+import os
 import sys
 
 DOCS = "docs/configuration.md describes every key. `--cfg job` prints the config, and `--hydra-help` Hydra's own flags."
@@ -76,7 +77,10 @@ examples:
 
 def _run(module: str, text: str) -> None:
     if {"-h", "--help"} & set(sys.argv[1:]):
-        print(text if module == "report" else f"{text}\n{DOCS}")
+        try:
+            print(text if module == "report" else f"{text}\n{DOCS}", flush=True)
+        except BrokenPipeError:  # the reader has seen enough, and Python would flush once more at its exit
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     else:
         importlib.import_module(f"ctrl_agents.cli.{module}").main()
 

@@ -45,6 +45,15 @@ def test_help_is_short_and_needs_no_torch(name):
     assert "examples:" in text and len(text.splitlines()) < 30
 
 
+def test_help_into_a_closed_pipe_is_quiet():
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-c", "from ctrl_conf.commands import export; export()", "--help"]
+    ended = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE, text=True)
+    os.close(writing)
+    assert (ended.returncode, ended.stderr) == (0, "")
+
+
 def test_numbers_are_printed_as_people_write_them():
     pairs = (-429.95, 100.3), (-2914.2, 476), (0.123456, 0.00123), (12345.6, 9.96), (3.0, 0.0)
     assert [with_error(*pair) for pair in pairs] == [

@@ -274,7 +274,8 @@ class Agent:
         self._online.require_possible()
         if self._interaction is None:
             raise ValueError("learn needs an env: give one to the agent or to load, or call fit with data")
-        resets = Resets(self._online.abandon, partial(self._cut_short, self._online.cuts()), self._acting.offer)
+        cut_short = partial(self._cut_short, self._online.cuts())
+        resets = Resets(self._online.abandon, cut_short, self._acting.offer, self._online.is_searching)
         play = self._interaction.run(self, self.num_timesteps + steps, resets)
         self._run(callback, progress_bar, play, steps)
         if self._progress.trainer:

@@ -40,7 +40,7 @@ SPARSE = {
     "point_mass-easy": (30_000, 1),
     "reacher-hard": (50_000, 1),
     "ball_in_cup-catch": (30_000, 1),
-    "pendulum-swingup": (30_000, 1),
+    "pendulum-swingup": (30_000, 3),
     "finger-turn_easy": (50_000, 1),
     "acrobot-swingup_sparse": (50_000, 1),
 }
@@ -52,6 +52,7 @@ VECTORS = [  # the copies, and the number of seeds
     ("Swimmer-v5", 64, 1),
     ("HalfCheetah-v5", 8, 1),
     ("HalfCheetah-v5", 64, 5),
+    ("Ant-v5", 8, 1),
     ("Ant-v5", 64, 3),
     ("Hopper-v5", 64, 1),
     ("Walker2d-v5", 64, 1),
@@ -59,6 +60,7 @@ VECTORS = [  # the copies, and the number of seeds
     ("LunarLanderContinuous-v3", 64, 1),
     ("dm_control/cartpole-swingup-v0", 64, 3),
 ]
+SPARSE_COPIES = 64
 
 
 @kept
@@ -108,6 +110,11 @@ def sparse() -> None:
     table({task: (f"dm_control/{task}-v0", steps, seeds, 1) for task, (steps, seeds) in SPARSE.items()})
 
 
+def sparse_vectors() -> None:
+    """the same tasks in a vector env of 64 copies, for the same number of steps"""
+    table({task: (f"dm_control/{task}-v0", *budget, SPARSE_COPIES) for task, budget in SPARSE.items()})
+
+
 def variants() -> None:
     """a shorter step, for the same simulated time"""
     names = "MountainCar-v0", "LunarLander-v3"
@@ -121,4 +128,4 @@ def vectors() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, envs, sparse, variants, vectors)
+    run_parts(__doc__, envs, sparse, sparse_vectors, variants, vectors)

@@ -34,6 +34,11 @@ class Links(NamedTuple):
         room = np.bincount(first, minlength=n) + 1
         return (room.cumsum() - room)[first] + age
 
+    def labels(self) -> Array:
+        """A number for each row, which only the rows of one trajectory share."""
+        serials = self.serials()
+        return serials - serials.argsort().argsort()
+
     def following(self, index: Array) -> Array:
         """The row after each of `index`, or −1 where there is none. −1 stays −1."""
         ahead = self.ahead[index]

@@ -36,6 +36,7 @@ class Resets(NamedTuple):
     abandon: Callable[[], None]  # forgets the episodes under way
     cut_short: Callable[[Array], Array]  # ends those of these copies and of the lost ones, and returns them all
     offer: Callable[[Any, Any], None]  # takes the observation and the info
+    is_searching: Callable[[], bool]  # for a reward that has shown nothing yet
 
 
 class Interaction:
@@ -67,8 +68,11 @@ class Interaction:
                 player.observe(obs, action, reward, self._obs, terminated, truncated, info)
                 if isinstance(env, VectorEnv):
                     ended = np.logical_or(terminated, truncated)
-                    cut = resets.cut_short(stagger.due(ended, player.num_updates)) if stagger else False
-                    self._reset_copies((ended & we_reset) | cut, resets)
+                    resetting = ended & we_reset
+                    if stagger:
+                        due = stagger.due(ended, player.num_updates, is_searching=resets.is_searching())
+                        resetting |= resets.cut_short(due)
+                    self._reset_copies(resetting, resets)
                 elif terminated or truncated:
                     self._obs, info = env.reset()
                     resets.offer(self._obs, info)

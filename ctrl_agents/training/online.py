@@ -187,9 +187,8 @@ class OnlineLearning:
 
     def _is_found_at_last(self, trainer: Trainer, scout: Scout) -> bool:
         """End the spell if it is over. Returns whether it was the first to find the reward."""
-        rows, episodes, had_found = self._buffer.added, self._episodes.count, scout.spells.has_found
-        if scout.is_spell_over(rows, episodes, self._recorder.copies):
-            scout.end_spell(self._buffer.view(), rows, episodes)
+        had_found = scout.spells.has_found
+        if scout.end_spell_if_over(self._buffer, self._episodes.count, self._recorder.copies):
             self._progress.adopt(Learned(trainer, scout=scout if scout.is_needed else None))
         return scout.spells.has_found and not had_found
 
@@ -262,6 +261,10 @@ class OnlineLearning:
         self._episodes.abandon()
         if self.watch:
             self.watch.abandon()
+
+    def is_searching(self) -> bool:
+        """Whether the reward has shown nothing yet."""
+        return bool((scout := self._progress.scout) and not scout.spells.has_found)
 
     def cuts(self) -> Cuts:
         """For one run of `learn`."""

@@ -13,6 +13,8 @@ import numpy as np
 from ctrl_agents.analysis.blank_reward import BlankReward
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
 from ctrl_agents.core.options import Options
+from ctrl_agents.data.buffer import ReplayBuffer
+from ctrl_agents.data.trajectories import Links
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.forms.choice import FORMS
 from ctrl_agents.learners.base import Learner
@@ -74,16 +76,31 @@ class Scout:
         hyper.episodic = bool(scaling.choices)
         return cls(builder, hyper, replace(learner.options), blank, spells)
 
-    def is_spell_over(self, rows: int, episodes: int, copies: int) -> bool:
-        hyper, spells = self.trainer.learner.hyper, self.spells
-        horizons = (rows - spells.rows) / copies * hyper.scaling.dt * hyper.beta
-        return horizons >= LONGEST_SPELL or (episodes - spells.episodes >= copies and horizons >= SHORTEST_SPELL)
+    def end_spell_if_over(self, buffer: ReplayBuffer, episodes: int, copies: int) -> bool:
+        """Returns whether it was. A spell of many copies can be most of a run, so the first find ends it early."""
+        spells, rows = self.spells, buffer.added - self.spells.rows
+        each = self._horizons(rows / copies)
+        is_over = each >= LONGEST_SPELL or (episodes - spells.episodes >= copies and each >= SHORTEST_SPELL)
+        looks = self._horizons(rows) // LONGEST_SPELL > self._horizons(max(0, rows - copies)) // LONGEST_SPELL
+        if not is_over and (spells.has_found or not looks):
+            return False
+        if not (finders := self._finders(buffer)) and not is_over:
+            return False
+        # One of many copies will start at the goal, or stumble on it, whether or not the agent knows the way.
+        spells.turn(finders >= (copies / 2 if spells.has_found else 1))
+        spells.rows, spells.episodes = buffer.added, episodes
+        return True
 
-    def end_spell(self, buffer: Transitions, rows: int, episodes: int) -> None:
-        """`buffer` is a ring, which has taken so many `rows` in all."""
-        played = buffer[np.arange(max(self.spells.rows, rows - len(buffer)), rows) % len(buffer)]
-        self.spells.turn(any(self.blank.shows_more(part).any() for part in played.chunks(4096)))
-        self.spells.rows, self.spells.episodes = rows, episodes
+    def _horizons(self, rows: float) -> float:
+        hyper = self.trainer.learner.hyper
+        return rows * hyper.scaling.dt * hyper.beta
+
+    def _finders(self, buffer: ReplayBuffer) -> int:
+        """How many episodes have found the reward, in the rows of this spell that the buffer still holds."""
+        data = buffer.view()
+        rows = np.arange(max(self.spells.rows, buffer.added - len(data)), buffer.added) % len(data)
+        finds = np.concatenate([self.blank.shows_more(part) for part in data[rows].chunks(4096)])
+        return len(np.unique(Links(data.links.ahead[rows]).labels()[finds]))
 
     @property
     def is_needed(self) -> bool:

@@ -3,7 +3,8 @@
 Copies that start together all meet the worst policy. One that it leaves on its back gives nothing more until its time
 limit, and with many copies that is most of a run. So they take turns to begin their first full episode, and those begin
 as often, row for row, as they would in one env. A copy that waits for its turn starts afresh whenever the updates have
-doubled, since the policy that led it to where it is has then been replaced.
+doubled, since the policy that led it to where it is has then been replaced. But not while the reward has shown
+nothing: it may lie further from the start than a copy gets between two restarts.
 """
 
 import numpy as np
@@ -28,12 +29,12 @@ class Stagger:
             return cls(env.num_envs, step_limit, updates) if env.num_envs * step_limit > LONGEST_ROUND else None
         return None
 
-    def due(self, ended: Array, updates: int = 0) -> Array:
+    def due(self, ended: Array, updates: int = 0, *, is_searching: bool = False) -> Array:
         """The copies to reset, after a step in which these have `ended` by themselves. Those wait no longer."""
         self._left -= 1
         due = self._left <= 0
         self._left[due | ended] = np.inf
         if updates >= self._restart_at:
             self._restart_at = 2 * updates
-            due |= np.isfinite(self._left)
+            due |= np.isfinite(self._left) & (not is_searching)
         return due & ~ended

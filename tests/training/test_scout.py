@@ -6,9 +6,12 @@ import itertools
 import gymnasium as gym
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from ctrl_agents import PhiBEQ, collect, evaluate, load
 from ctrl_agents.analysis.blank_reward import BlankReward
+from ctrl_agents.data.trajectories import Links
 from ctrl_agents.training.scout import PATIENCE, Spells
 from helpers import changed
 
@@ -92,3 +95,37 @@ def test_a_copy_goes_on_exactly_through_the_first_find(options, tmp_path):
     copies = load(tmp_path / "agent.safetensors"), copy.deepcopy(agent)
     assert play(agent, 450) == play(copies[0], 450) == play(copies[1], 450)
     assert agent._progress.scout.spells.has_found and agent._progress.trainer.inherited
+
+
+def spells_in_own_loop(copies, steps, rewarded):
+    """After each step: whether the scout plays, and whether the reward is found. An episode is ten horizons long."""
+    spaces = {"observation_space": gym.spaces.Box(-9, 9, (2,)), "action_space": gym.spaces.Box(-1, 1, (1,))}
+    agent = PhiBEQ(**spaces, **SMALL, dt=1.0, beta=0.1, learning_starts=100, update_interval=50.0)
+    path, seen = np.cumsum(np.random.default_rng(0).normal(size=(steps + 1, copies, 2)), axis=0) / 100, []
+    for step in range(steps):
+        reward, ends = 1.0 * rewarded(step, np.arange(copies)), np.full(copies, step % 100 == 99)
+        agent.observe(path[step], agent.act(path[step]), reward, path[step + 1], ends & False, ends)
+        agent.update()
+        seen.append((scout.spells.is_scouts, scout.spells.has_found) if (scout := agent._progress.scout) else (0, 0))
+    return np.array(seen, bool).T
+
+
+@pytest.mark.parametrize("copies", [8, 64])
+def test_many_copies_act_on_the_first_find_within_as_many_rows_as_one_would(copies):
+    scouts, found = spells_in_own_loop(copies, 60, lambda step, copy: (step == 40) & (copy == 3))
+    assert scouts[20:40].all() and not scouts[-1]
+    assert 40 <= found.argmax() <= 40 + 100 / copies + 1
+
+
+@pytest.mark.parametrize(("finders", "scout_returns"), [(1, True), (7, True), (8, False), (16, False)])
+def test_the_agent_has_succeeded_only_if_half_of_the_copies_have(finders, scout_returns):
+    scouts, _ = spells_in_own_loop(16, 190, lambda step, copy: (30 <= step < 90) & (copy < finders))
+    assert not scouts[50:99].any() and scouts[-1] == scout_returns
+
+
+@given(st.lists(st.lists(st.booleans(), min_size=3, max_size=3), min_size=1, max_size=20))
+def test_rows_of_interleaved_copies_are_labelled_by_their_episode(goes_on):
+    linked = np.array([*goes_on, [False] * 3])
+    episode = (3 * np.cumsum(np.vstack([[False] * 3, ~linked[:-1]]), axis=0) + np.arange(3)).ravel()
+    labels = Links(3 * linked.ravel()).labels()
+    np.testing.assert_array_equal(labels[:, None] == labels, episode[:, None] == episode)

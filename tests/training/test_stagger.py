@@ -36,6 +36,16 @@ def clocks(copies, limit=LIMIT, kind=SyncVectorEnv, **options):
     return kind([lambda: gym.wrappers.TimeLimit(Clock(), limit)] * copies, **options)
 
 
+def paying_clocks(reward):
+    """Four, whose `reward` is a function of the steps since their reset."""
+
+    def paying():
+        clock = gym.wrappers.TimeLimit(Clock(), 1000)
+        return gym.wrappers.TransformReward(clock, lambda _: float(reward(clock.unwrapped.steps)))
+
+    return SyncVectorEnv([paying] * 4)
+
+
 def starts(agent):
     return np.flatnonzero(agent.buffer.view().obs[:, 0] == 0)
 
@@ -111,11 +121,19 @@ def test_restarts_are_few_and_leave_each_copys_turn_as_it_was(copies, limit, pac
 def test_waiting_copies_start_afresh_when_the_updates_have_doubled(monkeypatch, short_rounds, interval):
     monkeypatch.setattr(stagger, "FIRST_RESTART", 10)
     options = {"hidden_sizes": [4], "batch_size": 8, "learning_starts": 100, "update_interval": interval}
-    agent, updates = PhiBEQ(clocks(4, 1000), seed=0, **options), []
+    agent, updates = PhiBEQ(paying_clocks(np.sqrt), seed=0, **options), []
     agent.learn(800, lambda agent: updates.append(agent.num_updates))
     steps, counts = np.unique(starts(agent) // 4, return_counts=True)
     assert list(counts[:5]) == [4, 3, 3, 3, 3]
     assert [updates[step - 2] for step in steps[1:5]] == [10, 20, 40, 80]
+
+
+@pytest.mark.parametrize(("found_at", "restarts"), [(np.inf, False), (40, True)])
+def test_copies_that_search_for_the_reward_are_left_to_roam(monkeypatch, short_rounds, found_at, restarts):
+    monkeypatch.setattr(stagger, "FIRST_RESTART", 10)
+    options = {"hidden_sizes": [4], "batch_size": 8, "learning_starts": 100, "update_interval": 4.0, "beta": 0.1}
+    agent = PhiBEQ(paying_clocks(lambda steps: steps == found_at), seed=0, **options).learn(800)
+    assert (len(starts(agent)) > 4) == restarts
 
 
 def ending_pendulum():

@@ -8,7 +8,7 @@ nothing: it may lie further from the start than a copy gets between two restarts
 """
 
 import numpy as np
-from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorActionWrapper, VectorRewardWrapper, VectorWrapper
 
 from ctrl_agents.core.env_info import AnyEnv
 from ctrl_envs.checks import Array
@@ -24,7 +24,9 @@ class Stagger:
 
     @classmethod
     def of(cls, env: AnyEnv, step_limit: float | None, updates: int = 0) -> "Stagger | None":
-        """Other vector envs, and wrappers around these two, may reset all copies when they are asked to reset one."""
+        """Other vector envs, and wrappers with a state, may reset all copies when they are asked to reset one."""
+        while isinstance(env, VectorWrapper) and _maps_actions_or_rewards(type(env)):
+            env = env.env
         if step_limit and isinstance(env, SyncVectorEnv | AsyncVectorEnv) and env.num_envs > 1:
             return cls(env.num_envs, step_limit, updates) if env.num_envs * step_limit > LONGEST_ROUND else None
         return None
@@ -38,3 +40,7 @@ class Stagger:
             self._restart_at = 2 * updates
             due |= np.isfinite(self._left) & (not is_searching)
         return due & ~ended
+
+
+def _maps_actions_or_rewards(kind: type[VectorWrapper]) -> bool:
+    return kind.reset is VectorWrapper.reset and kind.step in (VectorActionWrapper.step, VectorRewardWrapper.step)

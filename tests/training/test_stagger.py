@@ -61,6 +61,15 @@ def test_episodes_begin_once_in_as_many_rows_as_the_time_limit():
     assert len(starts(agent)) == 50 + 19
 
 
+def test_wrappers_that_only_map_actions_and_rewards_leave_the_turns_as_they_are():
+    envs = gym.wrappers.vector.RescaleAction(clocks(50, 400), np.float32([0]), np.float32([4]))
+    envs = gym.wrappers.vector.ClipReward(envs, max_reward=0.5)
+    agent = PhiBEQ(envs, seed=0, learning_starts=50_000).learn(8000)
+    data = agent.buffer.view()
+    assert len(starts(agent)) == 50 + 19 and (data.reward_rate == 0.5).all()
+    np.testing.assert_allclose(data.next_obs[:, 1], data.action[:, 0] / 2 - 1, atol=1e-6)
+
+
 @pytest.mark.parametrize(
     "envs",
     [lambda: clocks(8, 400), lambda: gym.wrappers.vector.NormalizeReward(clocks(50, 400))],

@@ -41,10 +41,11 @@ def typical_time(data: Transitions) -> float:
     """Where there are contacts, the quickest state is a poor guide: some joint is always being struck.
 
     So is the median one, where a quick limb moves a slow object.
-    A reading that mostly rests at one value, as a contact force does, has no time scale.
+    A reading that mostly rests at one value, as a contact force does, has no time scale. Nor has a goal, which changes
+    only from one episode to the next.
     """
-    sample = data.obs[spread_rows(len(data), 2000)]
-    moves = (sample == np.median(sample, axis=0)).mean(axis=0) < 0.5
+    sample = data.obs[rows := spread_rows(len(data), 2000)]
+    moves = ((sample == np.median(sample, axis=0)).mean(axis=0) < 0.5) & (sample != data.next_obs[rows]).any(axis=0)
     times = along_trajectories(data, TYPICAL_STRIDE, moves if moves.any() else ~moves)
     return float(np.quantile(times, QUICKER, method="lower"))
 

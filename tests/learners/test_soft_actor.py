@@ -48,6 +48,15 @@ def test_slow_states_beside_a_quick_limb_do_not_lengthen_the_window(slow_pairs):
     assert typical_time(data) == pytest.approx(2 * np.arcsin(0.9 / 2) / 20, rel=0.03)
 
 
+@pytest.mark.parametrize("goals", [1, 4, 20])
+def test_goals_that_change_only_between_episodes_leave_the_time_scale_as_it_is(goals):
+    phases = 0.005 * np.arange(4001)[:, None] * [20, 0.5]
+    path = np.hstack([np.sin(phases), np.cos(phases)])
+    held = np.repeat(np.random.default_rng(0).normal(size=(8, goals)), 500, axis=0)
+    data = Transitions(np.c_[path[:-1], held], np.zeros((4000, 2)), np.zeros(4000), np.c_[path[1:], held], dt=0.005)
+    assert typical_time(data) == pytest.approx(2 * np.arcsin(0.9 / 2) / 20, rel=0.03)
+
+
 def test_a_critic_learns_how_the_action_moves_the_state():
     box = {"action_space": Box(-1, 1, (2,)), "region": ([-1, -1], [1, 1]), "dt": 0.05, "duration": 5}
     env = SDEEnv(lambda s, a: 3 * a[:, ::-1] - 2 * s, 0.0, lambda s, a: np.cos(3 * s).sum(axis=1), **box)

@@ -97,8 +97,8 @@ class Scout:
 
     def _finders(self, buffer: ReplayBuffer) -> int:
         """How many episodes have found the reward, in the rows of this spell that the buffer still holds."""
-        data = buffer.view()
-        rows = np.arange(max(self.spells.rows, buffer.added - len(data)), buffer.added) % len(data)
+        ages = np.arange(min(buffer.added - self.spells.rows, len(buffer)))
+        data, rows = buffer.view(), buffer.places(ages[::-1])
         finds = np.concatenate([self.blank.shows_more(part) for part in data[rows].chunks(4096)])
         return len(np.unique(Links(data.links.ahead[rows]).labels()[finds]))
 

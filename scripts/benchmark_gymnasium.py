@@ -10,7 +10,7 @@ from bench import heading, in_parallel, kept, listed, row, run_parts
 from ctrl_agents import PhiBEQ
 from field_envs import greedy_score, make
 
-CHECKS, EPISODES = 5, (3, 20)
+CHECKS, EPISODES, GLANCE = 5, 20, 3  # a glance is the episodes of a check that only shows the course of a run
 # The steps, the number of seeds, and the tuned result in DLR-RM/rl-baselines3-zoo's benchmark.md.
 ENVS = {
     "CartPole-v1": (60_000, 1, "DQN: 500 at 50,000"),
@@ -64,8 +64,8 @@ SPARSE_COPIES = 64
 
 
 @kept
-def one_run(name: str, steps: int, seed: int, copies: int = 1) -> dict[str, Any]:
-    """The final policy's return, those on the way, and the processor seconds spent in learning."""
+def one_run(name: str, steps: int, seed: int, copies: int = 1, checked: int = GLANCE) -> dict[str, Any]:
+    """The final policy's return, those of `checked` episodes on the way, and the processor seconds of learning."""
     env = make(name) if copies == 1 else gym.vector.SyncVectorEnv([partial(make, name)] * copies)
     scores: list[float] = []
     started, checking = time.process_time(), 0.0
@@ -74,12 +74,12 @@ def one_run(name: str, steps: int, seed: int, copies: int = 1) -> dict[str, Any]
         nonlocal checking
         if len(scores) < CHECKS - 1 and agent.num_timesteps >= steps * (len(scores) + 1) / CHECKS:
             before = time.process_time()
-            scores.append(greedy_score(agent, name, EPISODES[0])["return"])
+            scores.append(greedy_score(agent, name, checked)["return"])
             checking += time.process_time() - before
 
     agent = PhiBEQ(env, seed=seed).learn(steps, check)
     found = {"seconds": time.process_time() - started - checking, "on the way": scores, "gamma": agent.gamma}
-    return {**found, "return": greedy_score(agent, name, EPISODES[1])["return"]}
+    return {**found, "return": greedy_score(agent, name, EPISODES)["return"]}
 
 
 def cells(runs: list[dict[str, Any]]) -> list[str]:
@@ -87,11 +87,13 @@ def cells(runs: list[dict[str, Any]]) -> list[str]:
     return [listed(column, ",.0f") for column in columns]
 
 
-def table(cases: dict[str, tuple[str, int, int, int]], published: dict[str, str] | None = None) -> None:
+def table(
+    cases: dict[str, tuple[str, int, int, int]], published: dict[str, str] | None = None, checked: int = GLANCE
+) -> None:
     """A case is an env, its steps, the number of seeds, and the number of copies."""
     columns = "Env", "Steps", "Return", "Best on the way", "Seconds", *(["Published"] if published else [])
     heading(*columns, seeds=range(max(seeds for _, _, seeds, _ in cases.values())))
-    jobs = [(name, steps, seed, copies) for name, steps, seeds, copies in cases.values() for seed in range(seeds)]
+    jobs = [(name, steps, k, copies, checked) for name, steps, seeds, copies in cases.values() for k in range(seeds)]
     found = iter(in_parallel(one_run, jobs))
     for label, (_, steps, seeds, _) in cases.items():
         row(
@@ -102,7 +104,7 @@ def table(cases: dict[str, tuple[str, int, int, int]], published: dict[str, str]
 def envs() -> None:
     """the final policy, beside published results that were tuned for each env; about two hours"""
     cases = {name: (name, steps, seeds, 1) for name, (steps, seeds, _) in ENVS.items()}
-    table(cases, {name: published for name, (_, _, published) in ENVS.items()})
+    table(cases, {name: published for name, (_, _, published) in ENVS.items()}, checked=EPISODES)
 
 
 def sparse() -> None:

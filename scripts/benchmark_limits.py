@@ -1,7 +1,6 @@
 """Limits that the policy keeps, with default options, judged on the true system."""
 
 import copy
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -47,9 +46,9 @@ def one_robot(name: str, seed: int) -> dict[str, Any]:
     return {"return": score.mean, "worst": float(min(score.returns)), "cost": score.cost, "spent": spent}
 
 
-def speed_limits(*names: str, seeds: Sequence[int] = SEEDS) -> None:
-    heading("Env", "Return", "Worst episode", "Cost", "Cost spent in training", seeds=seeds)
-    for name, runs in zip(names, over_seeds(*(partial(one_robot, name) for name in names), seeds=seeds), strict=True):
+def speed_limits(*names: str) -> None:
+    heading("Env", "Return", "Worst episode", "Cost", "Cost spent in training", seeds=SEEDS)
+    for name, runs in zip(names, over_seeds(*(partial(one_robot, name) for name in names)), strict=True):
         returns = (column(runs, key, ",.0f") for key in ("return", "worst"))
         row(name, *returns, column(runs, "cost", ".1f"), column(runs, "spent", ",.0f"))
 
@@ -70,8 +69,8 @@ def fine_robot() -> None:
 
 
 def other_robots() -> None:
-    """two more robots at their own dt; one seed"""
-    speed_limits("Walker2d-v5", "Swimmer-v5", seeds=[0])
+    """two more robots at their own dt"""
+    speed_limits("Walker2d-v5", "Swimmer-v5")
 
 
 def beyond(obs: Array, limits: dict[str, Any]) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from ctrl_agents.core.env_info import AnyEnv, autoreset_mode, plain_sde_env
+from ctrl_agents.training.partial_reset import reset_some
 from ctrl_agents.training.stagger import Stagger
 from ctrl_envs.checks import Array
 
@@ -72,7 +73,9 @@ class Interaction:
                     if stagger:
                         due = stagger.due(ended, player.num_updates, is_searching=resets.is_searching())
                         resetting |= resets.cut_short(due)
-                    self._reset_copies(resetting, resets)
+                    if resetting.any():
+                        self._obs, info = reset_some(env, resetting)
+                        resets.offer(self._obs, info)
                 elif terminated or truncated:
                     self._obs, info = env.reset()
                     resets.offer(self._obs, info)
@@ -80,11 +83,6 @@ class Interaction:
                 yield
         finally:
             self._left_at = sde.snapshot() if sde else None
-
-    def _reset_copies(self, mask: Array, resets: Resets) -> None:
-        if mask.any():
-            self._obs, info = self.env.reset(options={"reset_mask": mask})
-            resets.offer(self._obs, info)
 
     def state(self) -> dict[str, Any] | None:
         """Where the env stands, if it is one whose state can be saved."""

@@ -8,9 +8,10 @@ nothing: it may lie further from the start than a copy gets between two restarts
 """
 
 import numpy as np
-from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorActionWrapper, VectorRewardWrapper, VectorWrapper
+from gymnasium.vector import VectorEnv
 
 from ctrl_agents.core.env_info import AnyEnv
+from ctrl_agents.training.partial_reset import can_reset_some
 from ctrl_envs.checks import Array
 
 LONGEST_ROUND = 16_000  # rows in one episode of every copy, up to which they stay in step
@@ -24,10 +25,7 @@ class Stagger:
 
     @classmethod
     def of(cls, env: AnyEnv, step_limit: float | None, updates: int = 0) -> "Stagger | None":
-        """Other vector envs, and wrappers with a state, may reset all copies when they are asked to reset one."""
-        while isinstance(env, VectorWrapper) and _maps_actions_or_rewards(type(env)):
-            env = env.env
-        if step_limit and isinstance(env, SyncVectorEnv | AsyncVectorEnv) and env.num_envs > 1:
+        if step_limit and isinstance(env, VectorEnv) and env.num_envs > 1 and can_reset_some(env):
             return cls(env.num_envs, step_limit, updates) if env.num_envs * step_limit > LONGEST_ROUND else None
         return None
 
@@ -40,7 +38,3 @@ class Stagger:
             self._restart_at = 2 * updates
             due |= np.isfinite(self._left) & (not is_searching)
         return due & ~ended
-
-
-def _maps_actions_or_rewards(kind: type[VectorWrapper]) -> bool:
-    return kind.reset is VectorWrapper.reset and kind.step in (VectorActionWrapper.step, VectorRewardWrapper.step)

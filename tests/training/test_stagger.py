@@ -95,6 +95,18 @@ def test_a_cut_is_no_step_and_no_score(kind, mode, short_rounds):
     assert metrics["rollout/ep_rew_mean"] == metrics["rollout/ep_len_mean"] == metrics["rollout/cost"] == LIMIT
 
 
+@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize("kind", [SyncVectorEnv, AsyncVectorEnv])
+def test_the_users_episode_statistics_stay_true_through_the_cuts(kind, mode, short_rounds):
+    recorder = gym.wrappers.vector.RecordEpisodeStatistics(clocks(4, kind=kind, autoreset_mode=mode))
+    agent = PhiBEQ(gym.wrappers.vector.ClipReward(recorder, max_reward=2.0), seed=0, learning_starts=1000).learn(300)
+    recorder.close()
+    data = agent.buffer.view()
+    ends = data.next_obs[data.links.ahead == 0, 0]
+    assert sorted(ends[:4]) == [5, 10, 15, LIMIT]
+    assert list(recorder.length_queue) == list(recorder.return_queue) == [LIMIT] * np.sum(ends == LIMIT)
+
+
 def test_a_cut_clears_that_copys_memory(short_rounds):
     agent = PhiBEQ(clocks(4), seed=0, action_rate=0.02, learning_starts=200, batch_size=8).learn(200)
     data = agent.learn(80).buffer.view()[-80:]

@@ -8,7 +8,6 @@ import inspect
 import resource
 import sys
 import time
-from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -157,9 +156,9 @@ def called(function: Any) -> Any:
     return function()
 
 
-def over_seeds(*cases: Any, seeds: Sequence[int] = SEEDS) -> list[list[dict[str, Any]]]:
-    found = in_parallel(called, [(partial(case, seed=seed),) for case in cases for seed in seeds])
-    return [found[k : k + len(seeds)] for k in range(0, len(found), len(seeds))]
+def over_seeds(*cases: Any) -> list[list[dict[str, Any]]]:
+    found = in_parallel(called, [(partial(case, seed=seed),) for case in cases for seed in SEEDS])
+    return [found[k : k + len(SEEDS)] for k in range(0, len(found), len(SEEDS))]
 
 
 def column(runs: list[dict[str, Any]], name: str, form: str = ".2f") -> str:

@@ -81,10 +81,10 @@ def repeats(env: AnyEnv) -> float:
 
 
 def _repeats(env: Any) -> float | None:
-    return None if isinstance(env, VectorEnv) else list(_layers(env))[-1][1]
+    return None if isinstance(env, VectorEnv) else list(layers(env))[-1][1]
 
 
-def _layers(env: Any) -> Iterator[tuple[Any, int]]:
+def layers(env: Any) -> Iterator[tuple[Any, int]]:
     """Each wrapper from the outside in, then the env itself, with how many of its steps make one of `env`."""
     repeats = 1
     while True:
@@ -111,7 +111,7 @@ def _number(holder: Any, *names: str) -> float | None:
 
 def _dt(env: Any) -> float | None:
     """The outermost statement counts, times the repeats around it."""
-    *wrappers, (base, repeats) = _layers(env)
+    *wrappers, (base, repeats) = layers(env)
     inner = _number(base, "dt", "tau", "physical_system.tau", "control_timestep")
     for wrapper, around in wrappers:
         if (dt := _number(wrapper, "dt")) is not None and dt != inner:  # some wrappers only pass the inner one on
@@ -125,7 +125,7 @@ def _discount_rate(env: Any) -> float | None:
 
 def _step_limit(env: Any) -> float | None:
     outer = _dt(env)
-    for layer, repeats in _layers(env):
+    for layer, repeats in layers(env):
         steps = _number(layer, "_max_episode_steps", "max_episode_steps", "_step_limit", "episode_steps")
         if steps:
             inner = _dt(layer)

@@ -243,7 +243,7 @@ class Transitions:
 
         if (ordered := self.in_order()) is not self:
             return ordered.subsampled(steps, average_actions=average_actions)
-        start = np.arange(len(self)) + np.r_[0, np.cumsum(~self.continues())]  # as if the log had a row for each state
+        start = np.arange(len(self)) + self.run_numbers()  # as if the log had a row for each state
         row_of, ended = np.zeros(start[-1] + 2, int), np.zeros(start[-1] + 2, bool)
         row_of[start], ended[start + 1] = np.arange(len(self)), self.terminated
         pairs, action = pairing.Pairs(start, start + 1, np.array(self.intervals)), self.action.reshape(len(self), -1)
@@ -322,6 +322,10 @@ class Transitions:
     def continues(self) -> Array:
         """For each row but the last, whether the next row carries on from it."""
         return self.links.ahead[:-1] == 1
+
+    def run_numbers(self) -> Array:
+        """For each row, the number of the unbroken run of rows that it is in, from 0."""
+        return np.concatenate([[0], np.cumsum(~self.continues())])
 
     def subset(self, most: int, rng: np.random.Generator) -> Self:
         """All the rows, or `most` random ones if there are more."""

@@ -291,7 +291,7 @@ def _weights_of_rows(data: Transitions) -> tuple[Array | None, Array]:
     Where neighbouring episodes earn alike, the controller changed along the log, as in a replay buffer. Otherwise a
     high return is luck, and there are no weights.
     """
-    episode = np.r_[0, np.cumsum(~data.continues())]
+    episode = data.run_numbers()
     returns = np.bincount(episode, data.reward_rate * data.intervals)
     ranks = returns.argsort().argsort() - (len(returns) - 1) / 2
     if ranks[1:] @ ranks[:-1] <= max(0.5, 3 / np.sqrt(len(ranks))) * (ranks @ ranks):

@@ -35,7 +35,7 @@ class Estimate(Protocol):
 
 def bootstrap_blocks(data: Transitions) -> Array:
     """The block of each row. Blocks are runs of whole episodes, or of rows if there are few episodes."""
-    episode = np.concatenate([[0], np.cumsum(~data.continues())])
+    episode = data.run_numbers()
     if episode[-1] + 1 < MIN_EPISODES:
         return np.arange(len(data)) * min(len(data), 2 * MIN_EPISODES) // len(data)
     return episode * min(MAX_BLOCKS, episode[-1] + 1) // (episode[-1] + 1)

@@ -42,6 +42,12 @@ class BlankReward:
         blank.weights = np.linalg.lstsq(terms, data.reward_rate, rcond=None)[0]
         return None if blank.shows_more(data).any() else blank
 
+    def revised(self, data: Transitions) -> Self:
+        """A warm-up that lay wholly in the goal shows the prize as the blank, and later rows show the true one."""
+        if not is_sparse(data.reward_rate) or not self.shows_more(usual := without_finds(data)).any():
+            return self
+        return self.of(usual, is_discrete=self.choices is not None) or self
+
     def _terms(self, data: Transitions) -> Array:
         action = data.action.reshape(len(data), -1).astype(np.float64)
         if self.choices is not None:

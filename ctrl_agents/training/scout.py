@@ -12,6 +12,7 @@ import numpy as np
 
 from ctrl_agents.analysis.blank_reward import BlankReward
 from ctrl_agents.analysis.hyperparameters import Hyperparameters
+from ctrl_agents.analysis.scaling import SAMPLE
 from ctrl_agents.core.options import Options
 from ctrl_agents.data.buffer import ReplayBuffer
 from ctrl_agents.data.trajectories import Links
@@ -84,6 +85,7 @@ class Scout:
         looks = self._horizons(rows) // LONGEST_SPELL > self._horizons(max(0, rows - copies)) // LONGEST_SPELL
         if not is_over and (spells.has_found or not looks):
             return False
+        self.blank = self.blank.revised(buffer.view()[:SAMPLE])
         if not (finders := self._finders(buffer)) and not is_over:
             return False
         # One of many copies will start at the goal, or stumble on it, whether or not the agent knows the way.

@@ -60,6 +60,16 @@ def test_a_few_lucky_finds_in_the_warm_up_do_not_cost_it_the_scout(lucky, has_sc
     assert bool(PhiBEQ(env, **SMALL, learning_starts=300).learn(302)._progress.scout) == has_scout
 
 
+@pytest.mark.parametrize(("env_id", "blank"), [("Pendulum-v1", 0.0), ("MountainCar-v0", -1.0)])
+def test_losing_the_reward_of_a_warm_up_in_the_goal_is_no_find(env_id, blank):
+    steps = itertools.count()
+    env = gym.wrappers.TransformReward(gym.make(env_id), lambda _: blank + 3 * (next(steps) < 200))
+    agent = PhiBEQ(env, **SMALL, dt=0.05, beta=0.5, learning_starts=150, exploration=0.5).learn(3000)
+    scout = agent._progress.scout
+    assert scout and scout.spells.scouted >= 4 and not scout.spells.successes
+    assert (scout.blank.shows_more(agent.buffer.view()[:400]) == (np.arange(400) < 200)).all()
+
+
 def test_novelty_stays_out_of_the_values():
     env = gym.wrappers.TransformReward(gym.make("Pendulum-v1"), lambda _: 0.1)
     agent = PhiBEQ(env, **SMALL, beta=2.0, learning_starts=200).learn(1000)

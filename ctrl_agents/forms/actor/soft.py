@@ -42,6 +42,9 @@ FIRST_WEIGHT, ENTROPY_RATES = 0.5, (1e-3, 4e-3)
 # over the horizon, until lying there seems better than going on, and the actor heads for it. So this share of the rows
 # that are marked as stale count as outcomes of the actor's own action. It makes for a more cautious, slower gait.
 DOUBTED = 0.05
+# Many copies take that many more updates to reach the states where an error of Q leads, so the actor exploits it for
+# longer. Their target therefore lies below the lower twin, by up to this share of the gap between the two.
+CAUTION = 0.35
 TINY = 1e-12
 
 
@@ -131,7 +134,11 @@ class SoftActorCritic(NetworkLearner):
     def next_value(self, obs: Tensor) -> Tensor:
         obs = self._standardise(obs)
         inputs = torch.cat([obs, self._sample(self.actor.online(obs))[0]], dim=1)
-        return self._lowest(inputs, (critic.target for critic in self.critics))
+        values = [critic.target(inputs)[:, 0] for critic in self.critics]
+        lowest, highest = reduce(torch.minimum, values), reduce(torch.maximum, values)
+        # Never below the 0 of a termination, or the actor would learn to end its episodes.
+        above_ending = (lowest + self.units.offset / self.units.scale).clamp_min(0)
+        return lowest - torch.minimum(CAUTION * (1 - 1 / self.copies) * (highest - lowest), above_ending)
 
     def with_goals(self, rows: Batch) -> Batch:
         obs = self._standardise(rows["obs"])

@@ -55,10 +55,9 @@ VECTORS = [  # the copies, and the number of seeds
     ("Ant-v5", 8, 1),
     ("Ant-v5", 64, 5),
     ("Hopper-v5", 64, 1),
-    ("Walker2d-v5", 64, 3),
+    ("Walker2d-v5", 64, 1),
     ("BipedalWalker-v3", 64, 1),
-    ("LunarLanderContinuous-v3", 64, 3),
-    ("InvertedDoublePendulum-v5", 64, 1),
+    ("LunarLanderContinuous-v3", 64, 1),
     ("dm_control/cartpole-swingup-v0", 64, 3),
 ]
 SPARSE_COPIES = 64

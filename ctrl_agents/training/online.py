@@ -116,7 +116,7 @@ class OnlineLearning:
                 if trainer.is_due_for_analysis:
                     self._adapt_horizon(trainer.learner)
                     self._adapt_prices(trainer)
-                trainer.online(self.inputs, self._buffer.places, self._recorder.copies)
+                trainer.online(self.inputs, self._buffer.places)
                 if (scout := progress.scout) and scout.spells.is_scouts:
                     scout.trainer.online(self._scouts_inputs, self._buffer.places)
         return due

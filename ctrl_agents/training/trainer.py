@@ -92,7 +92,8 @@ class Trainer:
         """Turn to a fixed data set, for a fit of so many updates."""
         self.learner.target.usable(data)  # refuses unsuitable data before anything changes
         self.learner.analyse(data, self._rng, steps=steps)
-        self._pool, self._pending, self.next_analysis, self.learner.copies = {}, [], 0, 1
+        self.learner.misses_falls = False
+        self._pool, self._pending, self.next_analysis = {}, [], 0
 
     def begin_fit(self, data: Transitions, steps: int | None) -> None:
         """Schedule `steps` updates. Without a number: the rest of a fit that was stopped, or else the default."""
@@ -155,9 +156,9 @@ class Trainer:
         """In updates, for a buffer of so many `rows`."""
         return max(cls.ANALYSE_EVERY, rows // 250)
 
-    def online(self, buffer: Callable[[], Transitions], places: Places, copies: int = 1) -> None:
-        """Take one update on a buffer that so many `copies` of an env are still filling."""
-        self.learner.copies = copies
+    def online(self, buffer: Callable[[], Transitions], places: Places) -> None:
+        """Take one update on a buffer that is still growing."""
+        self.learner.misses_falls = self.marks_stale_rows
         if self.needs_rows:
             self._renew_pool(buffer(), places)
             self._pending = self._split(self._draw(self._pool), self.learner.shared_goals)

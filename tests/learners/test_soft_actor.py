@@ -133,37 +133,39 @@ def test_a_termination_soon_after_the_warm_up_brings_twins(tmp_path):
     assert len(load(tmp_path / "agent.safetensors")._progress.learner.critics) == 2 and agent.num_updates > 15
 
 
-def ending_copies(copies):
+class Ending(gym.Wrapper):
     """Each step pays 1, and ends the episode with a chance of 0.1."""
 
-    class Ending(gym.Wrapper):
-        def step(self, action):
-            obs, _, _, truncated, info = super().step(action)
-            return obs, 1.0, bool(self.np_random.random() < 0.1), truncated, info
-
-    return gym.vector.SyncVectorEnv([lambda: Ending(two_joints())] * copies)
+    def step(self, action):
+        obs, _, _, truncated, info = super().step(action)
+        return obs, 1.0, bool(self.np_random.random() < 0.1), truncated, info
 
 
-@pytest.mark.parametrize(
-    ("copies", "twins", "expected"),
-    [(1, (5, 7), 5), (2, (7, 5), 4.65), (10, (5, 7), 4.37), (10, (5, 5), 5), (10, (1, 9), 0), (10, (-3, 4), -3)],
-)
-def test_many_copies_lower_the_target_by_the_twins_gap_but_not_below_a_termination(copies, twins, expected):
-    agent = PhiBEQ(ending_copies(copies), seed=0, learning_starts=300, hidden_sizes=[4]).learn(400)
-    learner, states = agent._progress.learner, torch.zeros(3, 2)
-    units = learner.units
-    for critic, value in zip(learner.critics, twins, strict=True):
-        critic.target.flat.zero_()
-        critic.target.shift_outputs(torch.full((learner.hyper.critic_outputs,), (value - units.offset) / units.scale))
-    np.testing.assert_allclose(learner.next_value(states) * units.scale + units.offset, expected, atol=1e-3)
-    agent.fit(agent.buffer.view(), 1)
-    assert agent._progress.learner.copies == 1
+@pytest.mark.parametrize(("twins", "lowered"), [((5, 7), 4.3), ((7, 5), 4.3), ((5, 5), 5), ((1, 9), 0), ((-3, 4), -3)])
+def test_a_write_off_lowers_the_target_by_the_twins_gap_but_not_below_a_termination(twins, lowered):
+    def target():
+        for critic, value in zip(learner.critics, twins, strict=True):
+            critic.target.flat.zero_()
+            critic.target.shift_outputs(torch.full((learner.hyper.critic_outputs,), (value - offset) / scale))
+        return float(learner.next_value(torch.zeros(1, 2))) * scale + offset
+
+    agent = PhiBEQ(Ending(two_joints()), seed=0, learning_starts=300, hidden_sizes=[4]).learn(310)
+    trainer = agent._progress.trainer
+    learner, offset, scale = trainer.learner, trainer.learner.units.offset, trainer.learner.units.scale
+    assert target() == pytest.approx(min(twins), abs=1e-3)
+    trainer.marks_stale_rows = True
+    agent.update()
+    assert target() == pytest.approx(lowered, abs=1e-3)
+    trainer.analyse(agent.buffer.view())
+    assert target() == pytest.approx(min(twins), abs=1e-3)
 
 
 @pytest.mark.slow
-def test_values_among_many_copies_stay_near_the_truth():
-    agent = PhiBEQ(ending_copies(16), seed=0, gamma=0.9, hidden_sizes=[16], tau=0.05).learn(4000)
-    assert len(agent._progress.learner.critics) == 2
+def test_values_stay_near_the_truth_after_a_write_off():
+    agent = PhiBEQ(Ending(two_joints()), seed=0, gamma=0.9, hidden_sizes=[16], tau=0.05, learning_starts=300).learn(310)
+    agent._progress.trainer.marks_stale_rows = True
+    agent.learn(3700)
+    assert agent._progress.learner.misses_falls and len(agent._progress.learner.critics) == 2
     assert agent.value(agent.buffer.view().obs).mean() == pytest.approx(1 / (1 - 0.9 * 0.9), rel=0.1)
 
 

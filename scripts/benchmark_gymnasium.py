@@ -53,9 +53,7 @@ VECTORS = [  # the copies, and the number of seeds
     ("HalfCheetah-v5", 8, 1),
     ("HalfCheetah-v5", 64, 5),
     ("Ant-v5", 8, 1),
-    ("Ant-v5", 64, 5),
     ("Hopper-v5", 64, 1),
-    ("Walker2d-v5", 64, 1),
     ("BipedalWalker-v3", 64, 1),
     ("LunarLanderContinuous-v3", 64, 1),
     ("dm_control/cartpole-swingup-v0", 64, 3),
@@ -129,5 +127,10 @@ def vectors() -> None:
     table({f"{name}, {count} copies": (name, steps[name], seeds, count) for name, count, seeds in VECTORS})
 
 
+def write_offs() -> None:
+    """two robots in 64 copies, whose episodes both terminate and are written off"""
+    table({f"{name}, 64 copies": (name, *ENVS[name][:2], 64) for name in ("Ant-v5", "Walker2d-v5")})
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, envs, sparse, sparse_vectors, variants, vectors)
+    run_parts(__doc__, envs, sparse, sparse_vectors, variants, vectors, write_offs)

@@ -69,7 +69,6 @@ class Learner:
         self.memory: Memory | None = self.hyper.memory or self.hyper.observer
         if (first := self.hyper.first_action) is not None and isinstance(self.space, Box):
             self.memory = RateLimit.of(self.options.action_rate * np.ones(len(first)), self.space, self.memory, first)
-        self.is_wary = False  # whether episodes have been written off, and now rarely terminate
         self.last_loss = 0.0  # the last batch's mean squared error
         self.last_q = torch.zeros(1)
 

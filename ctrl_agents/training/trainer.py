@@ -28,7 +28,6 @@ class Trainer:
     RAMP = 300
     OFFLINE_TARGET_RATE = 0.055
     STALE = 30_000  # a row's age, in updates
-    LATELY, RARE = 50, 10  # horizons' worth of rows, and the most terminations in them
 
     def __init__(self, learner: Learner, rng: np.random.Generator) -> None:
         self.learner, self._rng = learner, rng
@@ -93,7 +92,6 @@ class Trainer:
         """Turn to a fixed data set, for a fit of so many updates."""
         self.learner.target.usable(data)  # refuses unsuitable data before anything changes
         self.learner.analyse(data, self._rng, steps=steps)
-        self.learner.is_wary = False
         self._pool, self._pending, self.next_analysis = {}, [], 0
 
     def begin_fit(self, data: Transitions, steps: int | None) -> None:
@@ -175,7 +173,6 @@ class Trainer:
         if self.is_due_for_analysis:
             self.learner.analyse(data, self._rng, steps=None)
             self.next_analysis = self.updates + self.between_analyses(len(data))
-        self.learner.is_wary = self.marks_stale_rows and self._rarely_ends(data, places)
         fresh = self._per_block * self._batch_size // self.learner.target.reuse
         if not self._pool:
             self._pool = self._sample(data, places, self.POOL_SAMPLES * fresh, self.table)
@@ -183,12 +180,6 @@ class Trainer:
         if new.keys() != self._pool.keys():  # as when the first mask has come
             self._pool = self._sample(data, places, self.POOL_SAMPLES * fresh, self.table)
         self._pool = {name: torch.cat([column[fresh:], new[name]]) for name, column in self._pool.items()}
-
-    def _rarely_ends(self, data: Transitions, places: Places) -> bool:
-        """Counted in rows: of many copies' episodes, the short ones are the first to end."""
-        hyper = self.learner.hyper
-        rows = math.ceil(self.LATELY / (hyper.beta * hyper.scaling.dt))
-        return bool(data.terminated[places(np.arange(min(rows, len(data))))].mean() <= self.RARE / rows)
 
     def _sample(
         self, data: Transitions, places: Places, size: int, prepare: Callable[[Transitions, Array], Batch]

@@ -133,48 +133,6 @@ def test_a_termination_soon_after_the_warm_up_brings_twins(tmp_path):
     assert len(load(tmp_path / "agent.safetensors")._progress.learner.critics) == 2 and agent.num_updates > 15
 
 
-class Ending(gym.Wrapper):
-    """Each step pays 1, and ends the episode with this `chance`."""
-
-    def __init__(self, env, chance):
-        super().__init__(env)
-        self.chance = chance
-
-    def step(self, action):
-        obs, _, _, truncated, info = super().step(action)
-        return obs, 1.0, bool(self.np_random.random() < self.chance), truncated, info
-
-
-@pytest.mark.parametrize(("twins", "lowered"), [((5, 7), 4.3), ((7, 5), 4.3), ((5, 5), 5), ((1, 9), 0), ((-3, 4), -3)])
-def test_a_write_off_lowers_the_target_by_the_twins_gap_but_not_below_a_termination(twins, lowered):
-    def target():
-        for critic, value in zip(learner.critics, twins, strict=True):
-            critic.target.flat.zero_()
-            critic.target.shift_outputs(torch.full((learner.hyper.critic_outputs,), (value - offset) / scale))
-        return float(learner.next_value(torch.zeros(1, 2))) * scale + offset
-
-    agent = PhiBEQ(Ending(two_joints(), 0.01), seed=0, gamma=0.7, learning_starts=600, hidden_sizes=[4]).learn(610)
-    trainer = agent._progress.trainer
-    learner, offset, scale = trainer.learner, trainer.learner.units.offset, trainer.learner.units.scale
-    assert target() == pytest.approx(min(twins), abs=1e-3)
-    trainer.marks_stale_rows, trainer._pending = True, []
-    agent.update()
-    assert target() == pytest.approx(lowered, abs=1e-3)
-    trainer.analyse(agent.buffer.view())
-    assert target() == pytest.approx(min(twins), abs=1e-3)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("chance", "is_wary"), [(0.01, True), (0.2, False)])
-def test_after_a_write_off_the_toll_needs_rare_terminations_and_values_stay_near_the_truth(chance, is_wary):
-    env = Ending(two_joints(), chance)
-    agent = PhiBEQ(env, seed=0, gamma=0.8, hidden_sizes=[16], tau=0.05, learning_starts=600).learn(610)
-    agent._progress.trainer.marks_stale_rows = True
-    agent.learn(3000)
-    assert agent._progress.learner.is_wary == is_wary and len(agent._progress.learner.critics) == 2
-    assert agent.value(agent.buffer.view().obs).mean() == pytest.approx(1 / (1 - 0.8 * (1 - chance)), rel=0.1)
-
-
 @pytest.mark.slow
 def test_its_choices_are_in_physical_time():
     agents = [

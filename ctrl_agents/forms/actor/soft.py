@@ -42,9 +42,6 @@ FIRST_WEIGHT, ENTROPY_RATES = 0.5, (1e-3, 4e-3)
 # over the horizon, until lying there seems better than going on, and the actor heads for it. So this share of the rows
 # that are marked as stale count as outcomes of the actor's own action. It makes for a more cautious, slower gait.
 DOUBTED = 0.05
-# Twins show such errors by their gap, so their target then lies below the lower one by this share of it. That is a toll
-# on going on, which would keep a walker that sprints and falls from learning to last: see `Trainer._rarely_ends`.
-CAUTION = 0.35
 TINY = 1e-12
 
 
@@ -134,13 +131,7 @@ class SoftActorCritic(NetworkLearner):
     def next_value(self, obs: Tensor) -> Tensor:
         obs = self._standardise(obs)
         inputs = torch.cat([obs, self._sample(self.actor.online(obs))[0]], dim=1)
-        values = [critic.target(inputs)[:, 0] for critic in self.critics]
-        lowest = reduce(torch.minimum, values)
-        if not self.is_wary:
-            return lowest
-        # Never below the 0 of a termination, or the actor would learn to end its episodes.
-        above_ending = (lowest + self.units.offset / self.units.scale).clamp_min(0)
-        return lowest - torch.minimum(CAUTION * (values[0] - values[-1]).abs(), above_ending)
+        return self._lowest(inputs, (critic.target for critic in self.critics))
 
     def with_goals(self, rows: Batch) -> Batch:
         obs = self._standardise(rows["obs"])

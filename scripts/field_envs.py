@@ -85,6 +85,21 @@ class FineLander(gym.Wrapper):
         return obs, float(reward) + (not terminated) * (1 - self.dt) * self.FUEL[action], terminated, truncated, info
 
 
+class Repeatable(gym.Wrapper):
+    """For an env that draws on the system's entropy at each reset that has no seed."""
+
+    def __init__(self, env: gym.Env) -> None:
+        super().__init__(env)
+        self._seeds = np.random.default_rng()
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        if seed is None:
+            seed = int(self._seeds.integers(2**31))
+        else:
+            self._seeds = np.random.default_rng(seed)
+        return self.env.reset(seed=seed, options=options)
+
+
 def make(name: str) -> gym.Env:
     env_id, _, rate = name.partition("@")
     if env_id.startswith("dm_control/"):
@@ -92,7 +107,7 @@ def make(name: str) -> gym.Env:
         return gym.wrappers.FlattenObservation(gym.make(f"shimmy:{env_id}"))
     if env_id.startswith("Cont-"):
         motor = gym.make(f"gym_electric_motor:{env_id}", visualization=(), disable_env_checker=True)
-        return gym.wrappers.TimeLimit(gym.wrappers.FlattenObservation(motor), 2000)
+        return gym.wrappers.TimeLimit(gym.wrappers.FlattenObservation(Repeatable(motor)), 2000)
     if not rate:
         return gym.make(env_id)
     if env_id == "MountainCar-v0":

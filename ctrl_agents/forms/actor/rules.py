@@ -19,7 +19,7 @@ from ctrl_agents.core.options import shaping_q
 from ctrl_agents.data.transitions import Transitions
 from ctrl_agents.forms import greedy
 from ctrl_agents.forms.actor.deterministic import ActorCritic
-from ctrl_agents.forms.actor.soft import LONGEST_WINDOW, FastSoftActorCritic
+from ctrl_agents.forms.actor.soft import FastSoftActorCritic
 from ctrl_agents.forms.base import (
     WARM_UP_STRIDES,
     Brief,
@@ -36,6 +36,7 @@ from ctrl_agents.learners.base import Learner, LearnerSpec
 
 # It explores by its own noise.
 SOFT_DEFAULTS: dict[str, Any] = {"hidden_sizes": [128, 128], "batch_size": 128, "exploration": None}
+LONGEST_WINDOW = 0.3  # in horizons: longer than other forms' strides, since a window is discounted exactly
 HORIZONS_PER_EPISODE = 10  # at least, or it learns to stand still
 STRIDES_PER_EPISODE, UPDATES_PER_EPISODE = 300, 1000  # at least, where the system's own pace allows
 

@@ -28,15 +28,14 @@ from ctrl_agents.learners.networks.model import Model
 from ctrl_agents.targets.base import Batch
 from ctrl_envs.checks import Array
 
-LONGEST_WINDOW = 0.3  # in horizons: longer than other forms' strides, since a window is discounted exactly
 ACTOR_DELAY = 2
 # Exploring play must try what was just learned, so it averages the weights of only so many updates. The greedy policy
 # averages far more: from one episode to the next, a gait can lose its start or pass a limit, and get it back.
 EXPLORING_UPDATES = 400
 LOG_STD = -5.0, 1.0
-# The aim for each action's entropy on [−1, 1], against the stride in horizons. Where the horizon is a few strides long,
-# an action has little time to show its effect, so it must vary more.
-STRIDES, ENTROPIES = (LONGEST_STRIDE, LONGEST_WINDOW), (-0.5, 0.0)
+# The aim for each action's entropy on [−1, 1], and the step size, against the stride in horizons. Where the horizon is
+# a few strides long, an action has little time to show its effect. So it must vary more, and the weights less.
+STRIDES, ENTROPIES, RATES = (LONGEST_STRIDE, 2 * LONGEST_STRIDE), (-0.5, 0.0), (2.5e-3, 1e-3)
 FIRST_WEIGHT, ENTROPY_RATES = 0.5, (1e-3, 4e-3)
 # Where play no longer goes, nothing refutes an action that Q overrates. In a state with no way out that error adds up
 # over the horizon, until lying there seems better than going on, and the actor heads for it. So this share of the rows
@@ -50,7 +49,6 @@ class SoftActorCritic(NetworkLearner):
     explores = True
     normalised = True
     optimiser_class = Soap
-    default_rate = 2.5e-3
     online_target_rate = 0.01
     recency = 1.0
     shared_goals = 4
@@ -75,6 +73,7 @@ class SoftActorCritic(NetworkLearner):
         beta = self.hyper.first_beta or self.hyper.beta
         self._log_weight = math.log(FIRST_WEIGHT)  # of the entropy
         self._entropy = float(np.interp(beta * self.hyper.stride, STRIDES, ENTROPIES))
+        self.default_rate = float(np.interp(beta * self.hyper.stride, STRIDES, RATES))
         # Values take longer to settle the more updates a horizon spans, and exploration must last until they have.
         self._entropy_rate = float(np.clip(0.1 * beta * self.hyper.update_interval, *ENTROPY_RATES))
 

@@ -150,6 +150,16 @@ def test_a_short_horizon_still_has_windows_of_several_steps_and_an_update_for_ea
     assert round(agent.tau / 0.005) == 3 and agent.num_updates >= 50
 
 
+@pytest.mark.parametrize(
+    ("options", "rate", "entropy"),
+    [({"gamma": 0.99}, 0.0025, -0.5), ({"gamma": 0.9}, 0.001, 0.0), ({"gamma": 0.9, "learning_rate": 0.01}, 0.01, 0.0)],
+)
+def test_a_short_horizon_has_smaller_steps_and_more_noise(tmp_path, options, rate, entropy):
+    PhiBEQ(two_joints(), seed=0, learning_starts=300, **options).learn(310).save(path := tmp_path / "agent.safetensors")
+    agent = load(path)
+    assert (agent.learning_rate, agent._progress.learner._entropy) == pytest.approx((rate, entropy))
+
+
 def test_a_form_can_be_named_and_a_default_does_not_swap_it():
     def form(**options):
         return PhiBEQ(two_joints(), seed=0, learning_starts=200, **options).learn(201).settings["form"]
